@@ -1,0 +1,1 @@
+//! The durable buses of hookspan: embedded, NATS JetStream and AMQP.

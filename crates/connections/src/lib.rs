@@ -1,0 +1,1 @@
+//! Outbound HTTP for hookspan: authentication, OAuth, rate limits and redaction.

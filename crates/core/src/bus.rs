@@ -1,0 +1,114 @@
+//! The durable bus: publish, consume, ack. All waiting is done elsewhere.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::Event;
+
+/// How long an event's id counts as seen.
+pub const DEDUPE_WINDOW: Duration = Duration::from_secs(3600);
+
+/// The most deliveries that the engine holds unacked on one subscription.
+pub const WINDOW: usize = 1024;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum BusError {
+    /// Down, full, or unable to confirm. The text says which.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("the event is {size} bytes, and the bus takes at most {limit} ({setting})")]
+    TooLarge {
+        size: usize,
+        limit: usize,
+        /// The name of the setting that raises the limit.
+        setting: &'static str,
+    },
+    /// Waiting will not help: a newer stored format, a wrong address, a folder in use.
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// A durable consumer. Each pipeline has one, under its own name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConsumerSpec {
+    /// Letters, digits, `-` and `_`, as are the names of sources.
+    pub name: String,
+    pub sources: Vec<String>,
+    /// Whether several replicas read it at once, in no order.
+    pub shared: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConsumerInfo {
+    pub name: String,
+    /// Its events that are not acked yet, in the hands of any replica or of none.
+    pub backlog: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Published {
+    Stored,
+    /// Its [`Event::dedupe_key`] was stored within the [`DEDUPE_WINDOW`].
+    Duplicate,
+    /// No consumer reads its source.
+    Unrouted,
+}
+
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub event: Arc<Event>,
+    /// Names it to [`Subscription::ack`].
+    pub tag: u64,
+    /// False only if no earlier subscription can have been handed it.
+    pub redelivered: bool,
+}
+
+#[async_trait]
+pub trait Bus: Send + Sync {
+    /// Returns once the event is durable for every consumer that reads its source, or fails within
+    /// 3 s. A bus that cannot tell a repeat here says `Stored`, and drops it before delivery.
+    async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError>;
+
+    /// Creates the consumer, which collects from now on, or changes what it collects from now on.
+    /// What it has collected stays. The bus declares it again if it vanishes.
+    async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError>;
+
+    /// This process no longer runs the consumer's pipeline. The consumer keeps collecting.
+    fn forget(&self, consumer: &str);
+
+    /// Deletes a consumer with all that it holds. One that does not exist is no error.
+    async fn remove(&self, consumer: &str) -> Result<(), BusError>;
+
+    /// Every consumer, whichever process declared it.
+    async fn consumers(&self) -> Result<Vec<ConsumerInfo>, BusError>;
+
+    /// Reads a consumer, which need not have been declared by this process. Unless it is `shared`,
+    /// the caller holds its lease, and deliveries come in the order published, beginning with all
+    /// that earlier subscriptions left unacked.
+    async fn subscribe(&self, consumer: &str, shared: bool) -> Result<Box<dyn Subscription>, BusError>;
+
+    /// Whether a publish could succeed now.
+    fn is_up(&self) -> bool;
+
+    /// Sends the last acks and disconnects.
+    async fn close(&self);
+}
+
+/// One reading of a consumer. An unacked delivery stays with it for as long as it lives, and goes
+/// back to the consumer when it is dropped.
+#[async_trait]
+pub trait Subscription: Send + Sync {
+    /// Waits for between one and `most` deliveries. It is cancel safe, and has one caller at a time.
+    ///
+    /// No delivery comes twice on one subscription. When that or the order can no longer be
+    /// promised, as after a reconnect, it fails, and the caller subscribes afresh.
+    async fn next(&self, most: usize) -> Result<Vec<Delivery>, BusError>;
+
+    /// Marks deliveries as done. The bus notes it soon.
+    fn ack(&self, tags: &[u64]);
+
+    /// Returns once the acks so far have left this process, so that its death cannot undo them.
+    async fn flush(&self) -> Result<(), BusError>;
+}

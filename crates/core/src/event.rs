@@ -1,0 +1,264 @@
+//! The event, and its envelope: CloudEvents 1.0 structured JSON.
+
+use std::borrow::Cow;
+use std::io::Write;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use crate::{Millis, Uid};
+
+/// The envelope version that this release writes, in the `hookspanversion` attribute.
+pub const ENVELOPE_VERSION: u32 = 1;
+
+/// The media type of an envelope.
+pub const CONTENT_TYPE: &str = "application/cloudevents+json";
+
+/// The type of the event that stands in for a bus message that is no envelope.
+pub const UNREADABLE: &str = "hookspan.unreadable";
+
+/// What templates and conditions see as `event`. An attribute that a source lacks is empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Attributes {
+    pub id: String,
+    /// The source's configured name.
+    pub source: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub subject: String,
+    /// RFC 3339.
+    pub time: String,
+    pub workspace: String,
+}
+
+/// Something that happened. It is encoded once, and its payload is parsed at most once.
+#[derive(Debug)]
+pub struct Event {
+    attributes: Attributes,
+    uid: Uid,
+    accepted: Millis,
+    envelope: Bytes,
+    data_at: Range<usize>,
+    data: OnceLock<Value>,
+}
+
+/// Why some bytes are not an event.
+#[derive(Debug, thiserror::Error)]
+pub enum DecodeError {
+    #[error(
+        "the event has envelope version {0}, and this release of hookspan reads up to version \
+         {ENVELOPE_VERSION}: upgrade hookspan"
+    )]
+    Newer(u32),
+    #[error("not a CloudEvents JSON envelope: {0}")]
+    Malformed(#[from] serde_json::Error),
+}
+
+#[derive(Deserialize)]
+struct Envelope<'a> {
+    id: String,
+    source: String,
+    #[serde(rename = "type")]
+    kind: String,
+    subject: Option<String>,
+    time: Option<String>,
+    workspace: Option<String>,
+    hookspanversion: Option<u32>,
+    hookspanuid: Option<Uid>,
+    #[serde(borrow)]
+    hookspanaccepted: Option<Cow<'a, str>>,
+    #[serde(borrow)]
+    data: Option<&'a RawValue>,
+}
+
+impl Event {
+    /// An event accepted now. `json` is the sender's payload as received, and `data` is what it
+    /// parses to. An empty `id` becomes a new one, and a `time` that is not RFC 3339 becomes now.
+    pub fn new(mut attributes: Attributes, json: &str, data: Value) -> Self {
+        let (uid, accepted) = (Uid::random(), Millis::now());
+        let (uid_text, accepted_text) = (uid.to_string(), accepted.to_string());
+        if attributes.id.is_empty() {
+            attributes.id.clone_from(&uid_text);
+        }
+        if attributes.time.is_empty() || Millis::parse(&attributes.time).is_none() {
+            attributes.time.clone_from(&accepted_text);
+        }
+
+        let json = json.trim();
+        let mut out = Vec::with_capacity(json.len() + 448);
+        out.extend_from_slice(br#"{"specversion":"1.0","datacontenttype":"application/json""#);
+        let _ = write!(out, r#","hookspanversion":{ENVELOPE_VERSION}"#);
+        for (name, value) in [
+            (r#","id":"#, &attributes.id),
+            (r#","source":"#, &attributes.source),
+            (r#","type":"#, &attributes.kind),
+            (r#","subject":"#, &attributes.subject),
+            (r#","time":"#, &attributes.time),
+            (r#","workspace":"#, &attributes.workspace),
+            (r#","hookspanuid":"#, &uid_text),
+            (r#","hookspanaccepted":"#, &accepted_text),
+        ] {
+            // CloudEvents forbids an empty subject, so empty attributes are left out.
+            if !value.is_empty() {
+                out.extend_from_slice(name.as_bytes());
+                let _ = serde_json::to_writer(&mut out, value);
+            }
+        }
+        out.extend_from_slice(br#","data":"#);
+        let data_at = out.len()..out.len() + json.len();
+        out.extend_from_slice(json.as_bytes());
+        out.push(b'}');
+        Self { attributes, uid, accepted, envelope: out.into(), data_at, data: data.into() }
+    }
+
+    /// As [`Event::new`], for a payload that did not arrive as JSON text of its own.
+    pub fn from_value(attributes: Attributes, data: Value) -> Self {
+        Self::new(attributes, &data.to_string(), data)
+    }
+
+    /// Reads an envelope, hookspan's own or any other CloudEvents producer's.
+    pub fn decode(bytes: Bytes) -> Result<Self, DecodeError> {
+        let envelope: Envelope = serde_json::from_slice(&bytes).map_err(|error| {
+            // A newer envelope may have another shape altogether.
+            let version = serde_json::from_slice::<Value>(&bytes)
+                .ok()
+                .and_then(|value| u32::try_from(value["hookspanversion"].as_u64()?).ok());
+            match version {
+                Some(version) if version > ENVELOPE_VERSION => DecodeError::Newer(version),
+                _ => DecodeError::Malformed(error),
+            }
+        })?;
+        if let Some(version) = envelope.hookspanversion.filter(|&v| v > ENVELOPE_VERSION) {
+            return Err(DecodeError::Newer(version));
+        }
+        let data_at = envelope.data.map_or(0..0, |raw| {
+            let start = raw.get().as_ptr().addr() - bytes.as_ptr().addr();
+            start..start + raw.get().len()
+        });
+        let uid = envelope.hookspanuid.unwrap_or_else(|| Uid::of(&[&envelope.source, &envelope.id]));
+        let accepted = envelope.hookspanaccepted.as_deref().and_then(Millis::parse);
+        let attributes = Attributes {
+            id: envelope.id,
+            source: envelope.source,
+            kind: envelope.kind,
+            subject: envelope.subject.unwrap_or_default(),
+            time: envelope.time.unwrap_or_default(),
+            workspace: envelope.workspace.unwrap_or_default(),
+        };
+        let accepted = accepted.unwrap_or_else(Millis::now);
+        Ok(Self { attributes, uid, accepted, envelope: bytes, data_at, data: OnceLock::new() })
+    }
+
+    /// Reads a message taken off a bus. One that is no envelope becomes an [`UNREADABLE`] event,
+    /// which the engine keeps as a dead letter. Only a newer envelope is refused, since a newer
+    /// release can still deliver it.
+    pub fn from_bus(bytes: Bytes) -> Result<Self, DecodeError> {
+        match Self::decode(bytes.clone()) {
+            Err(DecodeError::Malformed(error)) => {
+                let attributes = Attributes { source: "bus".into(), kind: UNREADABLE.into(), ..Attributes::default() };
+                let data = json!({"error": error.to_string(), "message": String::from_utf8_lossy(&bytes)});
+                Ok(Self::from_value(attributes, data))
+            }
+            other => other,
+        }
+    }
+
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
+    }
+
+    /// Tells this acceptance from any other, also where a sender uses an id again.
+    pub fn uid(&self) -> Uid {
+        self.uid
+    }
+
+    pub fn accepted(&self) -> Millis {
+        self.accepted
+    }
+
+    /// The key under which a repeat of this event is recognised. There is none when hookspan made
+    /// the id up, since such an id never comes again.
+    pub fn dedupe_key(&self) -> Option<Uid> {
+        let Attributes { id, source, .. } = &self.attributes;
+        (id.parse() != Ok(self.uid)).then(|| Uid::of(&[source, id]))
+    }
+
+    /// The event as it travels on the bus.
+    pub fn envelope(&self) -> &Bytes {
+        &self.envelope
+    }
+
+    /// The payload as JSON text, exactly as the sender wrote it.
+    pub fn raw_data(&self) -> &[u8] {
+        if self.data_at.is_empty() { b"null" } else { &self.envelope[self.data_at.clone()] }
+    }
+
+    /// The payload.
+    pub fn data(&self) -> &Value {
+        self.data.get_or_init(|| serde_json::from_slice(self.raw_data()).unwrap_or(Value::Null))
+    }
+}
+
+/// An event serializes as its envelope, byte for byte.
+impl Serialize for Event {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serde_json::from_slice::<&RawValue>(&self.envelope).map_err(serde::ser::Error::custom)?.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Event {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let raw: Box<str> = Box::<RawValue>::deserialize(deserializer)?.into();
+        Self::decode(String::from(raw).into()).map_err(serde::de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn event(id: &str, json: &str) -> Event {
+        let attributes = Attributes {
+            id: id.into(),
+            source: "board".into(),
+            kind: "note.\"create\"".into(),
+            ..Attributes::default()
+        };
+        Event::new(attributes, json, serde_json::from_str(json).unwrap())
+    }
+
+    #[test]
+    fn the_payload_survives_the_bus_digit_for_digit() {
+        let json = r#"{ "b":1.50, "n":123456789012345678901234567890 }"#;
+        let sent = event("e1", json);
+        let read = Event::decode(sent.envelope().clone()).unwrap();
+        assert_eq!(read.raw_data(), json.as_bytes());
+        assert_eq!(read.data()["b"].to_string(), "1.50");
+        assert_eq!(read.attributes(), sent.attributes());
+        assert_eq!((read.uid(), read.accepted()), (sent.uid(), sent.accepted()));
+    }
+
+    #[test]
+    fn only_a_senders_id_is_deduplicated() {
+        assert_eq!(event("", "1").dedupe_key(), None);
+        assert_eq!(event("e1", "1").dedupe_key(), Some(Uid::of(&["board", "e1"])));
+    }
+
+    #[test]
+    fn a_newer_envelope_is_refused_whatever_its_shape() {
+        for text in [r#"{"hookspanversion":2}"#, r#"{"hookspanversion":2,"id":"a","source":"b","type":"c"}"#] {
+            assert!(matches!(Event::from_bus(text.into()), Err(DecodeError::Newer(2))));
+        }
+    }
+
+    #[test]
+    fn a_message_that_is_no_envelope_is_kept() {
+        let event = Event::from_bus("hello".into()).unwrap();
+        assert_eq!(event.attributes().kind, UNREADABLE);
+        assert_eq!(event.data()["message"], "hello");
+    }
+}

@@ -1,0 +1,92 @@
+//! What the engine tells the console and `hookspan tail` about each run.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::{Cause, Event, Failure, Millis};
+
+/// One request and its reply, as sent. Whoever shows or stores it must [`crate::redact`] it.
+#[derive(Clone, Debug, Default)]
+pub struct Exchange {
+    pub method: String,
+    pub url: String,
+    pub request: Bytes,
+    /// None when no reply came.
+    pub status: Option<u16>,
+    pub reply: Bytes,
+}
+
+/// The exchanges of one step attempt.
+#[derive(Debug, Default)]
+pub struct Trace(Mutex<Vec<Exchange>>);
+
+impl Trace {
+    pub fn record(&self, exchange: Exchange) {
+        self.0.lock().push(exchange);
+    }
+
+    pub fn into_exchanges(self) -> Vec<Exchange> {
+        self.0.into_inner()
+    }
+}
+
+/// One attempt at one step.
+#[derive(Clone, Debug)]
+pub struct StepAttempt {
+    pub step: Arc<str>,
+    /// The index of the `for_each` item.
+    pub item: Option<usize>,
+    pub started: Millis,
+    pub took: Duration,
+    pub exchanges: Vec<Exchange>,
+    pub failure: Option<Failure>,
+}
+
+/// Where an event stands in a pipeline after a run.
+#[derive(Clone, Debug)]
+pub enum Outcome {
+    Delivered,
+    /// With the reason: the `types` or the `when` that it did not meet.
+    Filtered(Arc<str>),
+    /// A debounce or a digest folded it into another event's run.
+    Merged,
+    /// It will be tried again.
+    Waiting {
+        step: Arc<str>,
+        cause: Cause,
+    },
+    Dead {
+        step: Arc<str>,
+        cause: Cause,
+    },
+}
+
+impl Outcome {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Delivered => "delivered",
+            Self::Filtered(_) => "filtered",
+            Self::Merged => "merged",
+            Self::Waiting { .. } => "waiting",
+            Self::Dead { .. } => "dead",
+        }
+    }
+}
+
+/// Hears of every run. It is called on the hot path, so it must be quick and never block.
+pub trait Observer: Send + Sync {
+    /// The listener for one pipeline, asked for once when the pipeline starts.
+    fn pipeline(&self, name: &str) -> Arc<dyn PipelineObserver>;
+}
+
+/// Hears of the runs of one pipeline.
+pub trait PipelineObserver: Send + Sync {
+    /// One run of `event` ended. An event that waits is reported again after each further run.
+    fn ran(&self, event: &Arc<Event>, attempts: Vec<StepAttempt>, outcome: Outcome);
+
+    /// The pipeline's `types` left these events out. Many pipelines may say so of every event.
+    fn skipped(&self, events: &[Arc<Event>], reason: &Arc<str>);
+}

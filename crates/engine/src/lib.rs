@@ -1,0 +1,1 @@
+//! Runs hookspan pipelines: order, retries, progress and dead letters.

@@ -1,0 +1,1 @@
+//! The step types of hookspan: Slack, Bluescape, Cycle, HTTP, GraphQL and log.

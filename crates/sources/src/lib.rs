@@ -1,0 +1,1 @@
+//! Webhook ingress, GraphQL subscriptions and provider registration for hookspan.

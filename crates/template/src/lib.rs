@@ -1,0 +1,1 @@
+//! Handlebars templates and CEL conditions for hookspan.
