@@ -1,0 +1,258 @@
+//! JSON as CEL values, and back.
+//!
+//! CEL's own maps forget their order and its doubles forget their digits, yet what `for_each` and
+//! `split` pick out must come through unchanged. So objects and decimals go in wrapped, and give up
+//! the JSON behind them when indexed with [`Original`]. (Values that borrow cannot be downcast.)
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use cel::ExecutionError;
+use cel::common::traits::{self, Comparer, Container, Indexer, Iterable, Negator, Sizer, Zeroer};
+use cel::common::types::{
+    CelBool, CelDouble, CelInt, CelList, CelMap, CelMapKey, CelNull, CelOptional, CelString, CelUInt, DYN_TYPE, Kind,
+    Type,
+};
+use cel::common::value::{BuiltinRef, CowVal, StaticVal, Val};
+use serde_json::{Map, Number, Value};
+
+use crate::view::View;
+
+pub(super) fn to_cel<'a>(view: View<'a>) -> Box<dyn Val + 'a> {
+    match view {
+        View::Null => Box::new(CelNull),
+        View::Bool(value) => Box::new(CelBool::from(value)),
+        View::Count(count) => Box::new(CelInt::from(count as i64)),
+        View::Text(text) => Box::new(CelString::from(text)),
+        View::Number(number) => match (number.as_i64(), number.as_u64()) {
+            (Some(int), _) => Box::new(CelInt::from(int)),
+            (_, Some(int)) => Box::new(CelUInt::from(int)),
+            _ => Box::new(Decimal(number.as_str().parse().unwrap_or(f64::NAN).into(), number)),
+        },
+        View::List(_) | View::Events(_) => Box::new(CelList::from(view.items().map(to_cel).collect::<Vec<_>>())),
+        _ => Box::new(Object(view, Arc::default())),
+    }
+}
+
+/// None for what JSON cannot hold, such as bytes or a duration.
+pub(super) fn to_json(value: &dyn Val) -> Option<Value> {
+    if let Some(Ok(original)) = value.as_indexer().map(|indexer| indexer.get(&Original(Value::Null))) {
+        return original.downcast_ref::<Original>().map(|original| original.0.clone());
+    }
+    if let Some(list) = value.downcast_ref::<CelList>() {
+        return list.inner().iter().map(|item| to_json(item.as_ref())).collect();
+    }
+    if let Some(optional) = value.downcast_ref::<CelOptional>() {
+        return optional.option().map_or(Some(Value::Null), to_json);
+    }
+    if let Some(map) = value.downcast_ref::<CelMap>() {
+        let mut fields = Map::new();
+        for (key, value) in map.inner() {
+            let key = to_json(key.inner())?;
+            fields.insert(key.as_str().map_or_else(|| key.to_string(), String::from), to_json(value.as_ref())?);
+        }
+        fields.sort_keys();
+        return Some(fields.into());
+    }
+    match cel::Value::try_from(value).ok()? {
+        cel::Value::Null => Some(Value::Null),
+        cel::Value::Bool(value) => Some(value.into()),
+        cel::Value::Int(int) => Some(int.into()),
+        cel::Value::UInt(int) => Some(int.into()),
+        cel::Value::Float(double) => Number::from_f64(double).map(Value::Number),
+        cel::Value::String(text) => Some(text.as_str().into()),
+        cel::Value::Timestamp(time) => Some(time.to_rfc3339().into()),
+        _ => None,
+    }
+}
+
+/// The type, for a message.
+pub(super) fn kind(value: &dyn Val) -> String {
+    match value.get_type().kind() {
+        Kind::String => "text".into(),
+        Kind::Int | Kind::UInt | Kind::Double => "a number".into(),
+        Kind::List => "a list".into(),
+        Kind::Map => "an object".into(),
+        Kind::NullType => "null".into(),
+        _ => format!("a value of type {}", value.get_type().name()),
+    }
+}
+
+/// The parts of [`Val`] that the three types here have in common.
+macro_rules! typed_as {
+    ($type:expr) => {
+        fn get_type(&self) -> &Type {
+            Self::cel_type()
+        }
+
+        fn cel_type() -> &'static Type {
+            $type
+        }
+
+        fn clone_as_boxed<'v>(&self) -> Box<dyn Val + 'v>
+        where
+            Self: 'v,
+        {
+            Box::new(self.clone())
+        }
+    };
+}
+
+/// As a key, asks for the JSON behind a value. As the answer, holds it.
+#[derive(Clone, Debug)]
+struct Original(Value);
+
+impl StaticVal for Original {}
+
+impl Val for Original {
+    typed_as!(&DYN_TYPE);
+
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(self)
+    }
+}
+
+/// A double that remembers its digits.
+#[derive(Clone, Debug)]
+struct Decimal<'a>(CelDouble, &'a Number);
+
+impl Val for Decimal<'_> {
+    typed_as!(CelDouble::cel_type());
+
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(&self.0)
+    }
+
+    fn equals(&self, other: &dyn Val) -> bool {
+        self.0.equals(other)
+    }
+
+    fn as_comparer(&self) -> Option<&dyn Comparer> {
+        self.0.as_comparer()
+    }
+
+    fn as_zeroer(&self) -> Option<&dyn Zeroer> {
+        self.0.as_zeroer()
+    }
+
+    fn as_negator<'b, 'v>(&'b self) -> Option<&'b (dyn Negator + 'v)>
+    where
+        Self: 'v,
+    {
+        self.0.as_negator()
+    }
+
+    fn as_indexer<'b, 'v>(&'b self) -> Option<&'b (dyn Indexer + 'v)>
+    where
+        Self: 'v,
+    {
+        Some(self)
+    }
+}
+
+impl Indexer for Decimal<'_> {
+    fn get<'b, 'v>(&'b self, key: &dyn Val) -> Result<CowVal<'b, 'v>, ExecutionError>
+    where
+        Self: 'v,
+    {
+        match key.downcast_ref::<Original>() {
+            Some(_) => Ok(CowVal::owned(Original(self.1.clone().into()))),
+            None => Err(ExecutionError::UnexpectedType { got: "double".into(), want: "map".into() }),
+        }
+    }
+
+    fn steal<'v>(self: Box<Self>, key: &dyn Val) -> Result<Box<dyn Val + 'v>, ExecutionError>
+    where
+        Self: 'v,
+    {
+        self.get(key).map(CowVal::into_owned)
+    }
+}
+
+/// A map that remembers its order. Its fields are converted when it is first looked into.
+#[derive(Clone, Debug)]
+struct Object<'a>(View<'a>, Arc<OnceLock<Fields<'a>>>);
+
+#[derive(Debug)]
+struct Fields<'a> {
+    map: CelMap<'a>,
+    names: CelList<'a>,
+}
+
+impl<'a> Object<'a> {
+    fn fields(&self) -> &Fields<'a> {
+        self.1.get_or_init(|| {
+            let map = self.0.fields().map(|(name, value)| (CelMapKey::String(name.into()), to_cel(value)));
+            let names = self.0.names().into_iter().map(|name| to_cel(View::Text(name)));
+            Fields { map: map.collect::<HashMap<_, _>>().into(), names: names.collect::<Vec<_>>().into() }
+        })
+    }
+}
+
+impl Val for Object<'_> {
+    typed_as!(CelMap::cel_type());
+
+    fn as_builtin<'b, 'v>(&'b self) -> BuiltinRef<'b, 'v>
+    where
+        Self: 'v,
+    {
+        BuiltinRef::Map(&self.fields().map)
+    }
+
+    fn equals(&self, other: &dyn Val) -> bool {
+        self.fields().map.equals(other)
+    }
+
+    fn as_container(&self) -> Option<&dyn Container> {
+        self.fields().map.as_container()
+    }
+
+    fn as_sizer(&self) -> Option<&dyn Sizer> {
+        self.fields().map.as_sizer()
+    }
+
+    fn as_zeroer(&self) -> Option<&dyn Zeroer> {
+        self.fields().map.as_zeroer()
+    }
+
+    fn as_iterable<'b, 'v>(&'b self) -> Option<&'b (dyn Iterable + 'v)>
+    where
+        Self: 'v,
+    {
+        self.fields().names.as_iterable()
+    }
+
+    fn as_indexer<'b, 'v>(&'b self) -> Option<&'b (dyn Indexer + 'v)>
+    where
+        Self: 'v,
+    {
+        Some(self)
+    }
+
+    fn into_indexer<'v>(self: Box<Self>) -> Option<Box<dyn Indexer + 'v>>
+    where
+        Self: 'v,
+    {
+        Some(self)
+    }
+}
+
+impl Indexer for Object<'_> {
+    fn get<'b, 'v>(&'b self, key: &dyn Val) -> Result<CowVal<'b, 'v>, ExecutionError>
+    where
+        Self: 'v,
+    {
+        match key.downcast_ref::<Original>() {
+            Some(_) => Ok(CowVal::owned(Original(self.0.to_value()))),
+            None => traits::Indexer::get(&self.fields().map, key),
+        }
+    }
+
+    fn steal<'v>(self: Box<Self>, key: &dyn Val) -> Result<Box<dyn Val + 'v>, ExecutionError>
+    where
+        Self: 'v,
+    {
+        self.get(key).map(CowVal::into_owned)
+    }
+}

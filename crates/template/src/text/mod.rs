@@ -1,0 +1,138 @@
+//! Handlebars templates.
+//!
+//! [`compile`] turns what the `handlebars` crate parsed into [`Part`]s, with every helper and every
+//! `../` resolved, and [`render`] walks those. Helpers take and give plain values, and escaping
+//! happens in the one place where a value is written out. So nothing is escaped twice or not at all.
+
+mod compile;
+mod date;
+mod helpers;
+mod html;
+mod render;
+mod syntax;
+
+use std::sync::Arc;
+
+use hookspan_core::Scope;
+use serde_json::Value;
+
+use self::helpers::Helper;
+use crate::{Escape, EvalError, SyntaxError};
+
+/// A compiled template. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Template(Arc<Compiled>);
+
+#[derive(Debug)]
+struct Compiled {
+    parts: Vec<Part>,
+    references: Vec<Vec<String>>,
+}
+
+#[derive(Debug)]
+enum Part {
+    Text(String),
+    Value { term: Term, triple: bool },
+    Block { kind: Block, term: Term, body: Vec<Part>, otherwise: Option<Vec<Part>> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Block {
+    If,
+    Unless,
+    Each,
+    With,
+}
+
+#[derive(Debug)]
+enum Term {
+    Literal(Value),
+    Path(Path),
+    Call(&'static Helper, Vec<Term>),
+}
+
+#[derive(Debug)]
+struct Path {
+    written: String,
+    /// How many `#each` and `#with` blocks enclose the place where it starts. 0 is the scope itself.
+    level: usize,
+    start: Start,
+    keys: Vec<String>,
+}
+
+/// What a path starts from, at its level.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Start {
+    This,
+    Index,
+    Key,
+    First,
+    Last,
+}
+
+impl Template {
+    pub fn parse(source: &str) -> Result<Self, SyntaxError> {
+        compile::compile(source).map(|compiled| Self(Arc::new(compiled)))
+    }
+
+    /// Renders text, with each value escaped for where the text is going.
+    pub fn render(&self, scope: &Scope, escape: Escape) -> Result<String, EvalError> {
+        render::text(&self.0.parts, scope, escape)
+    }
+
+    /// The value itself if the template is exactly one `{{expression}}`, and else the text.
+    pub fn value(&self, scope: &Scope) -> Result<Value, EvalError> {
+        self.escaped_value(scope, Escape::None)
+    }
+
+    /// As [`Template::value`], with every string that came from the scope escaped, at any depth.
+    pub fn escaped_value(&self, scope: &Scope, escape: Escape) -> Result<Value, EvalError> {
+        let [Part::Value { term, triple }] = &self.0.parts[..] else {
+            return self.render(scope, escape).map(Value::String);
+        };
+        let mut value = render::value(term, scope, |view| view.to_value())?;
+        match if *triple { escape.opted_out() } else { escape } {
+            Escape::None => {}
+            escape => escape_strings(&mut value, escape),
+        }
+        Ok(value)
+    }
+
+    /// The text, when the template has no expression.
+    pub fn constant(&self) -> Option<&str> {
+        match &self.0.parts[..] {
+            [] => Some(""),
+            [Part::Text(text)] => Some(text),
+            _ => None,
+        }
+    }
+
+    /// Whether it is exactly one `{{expression}}`, so that its value may be of any type.
+    pub fn is_single_expression(&self) -> bool {
+        matches!(self.0.parts[..], [Part::Value { .. }])
+    }
+
+    /// The paths that it reads from the scope itself, such as `["steps", "post", "ts"]`.
+    pub fn references(&self) -> Vec<Vec<String>> {
+        self.0.references.clone()
+    }
+
+    /// Appends [`Template::value`] as JSON.
+    pub(crate) fn write_json(&self, scope: &Scope, out: &mut Vec<u8>) -> Result<(), EvalError> {
+        match &self.0.parts[..] {
+            [Part::Text(text)] => serde_json::to_writer(out, text),
+            [Part::Value { term, .. }] => render::value(term, scope, |view| serde_json::to_writer(out, &view))?,
+            _ => serde_json::to_writer(out, &self.render(scope, Escape::None)?),
+        }
+        .map_err(EvalError::new)
+    }
+}
+
+fn escape_strings(value: &mut Value, escape: Escape) {
+    match value {
+        Value::String(text) => *text = escape.apply(text),
+        Value::Array(items) => items.iter_mut().for_each(|item| escape_strings(item, escape)),
+        Value::Object(fields) => fields.values_mut().for_each(|field| escape_strings(field, escape)),
+        _ => {}
+    }
+}

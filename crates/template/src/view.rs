@@ -1,0 +1,169 @@
+//! One way to read everything in a [`Scope`] as JSON, without building any.
+
+use std::sync::Arc;
+
+use hookspan_core::{Attributes, Event, Scope};
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Number, Value};
+
+const ATTRIBUTES: [&str; 6] = ["id", "source", "type", "subject", "time", "workspace"];
+
+/// A borrowed JSON value.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum View<'a> {
+    Null,
+    Bool(bool),
+    Number(&'a Number),
+    /// A number that the payload does not hold: an index or a length.
+    Count(usize),
+    Text(&'a str),
+    List(&'a [Value]),
+    Events(&'a [Arc<Event>]),
+    Map(&'a Map<String, Value>),
+    Attributes(&'a Attributes),
+    /// One of `events`: the attributes, and `data`.
+    Event(&'a Event),
+    Root(&'a Scope<'a>),
+}
+
+/// A path stopped at `parent`, which has no `key`. The message is left until someone wants it,
+/// because an optional field is often missing and a suggestion is slow to find.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Absent<'a> {
+    pub parent: View<'a>,
+    pub key: &'a str,
+}
+
+impl<'a> From<&'a Value> for View<'a> {
+    fn from(value: &'a Value) -> Self {
+        match value {
+            Value::Null => Self::Null,
+            Value::Bool(value) => Self::Bool(*value),
+            Value::Number(number) => Self::Number(number),
+            Value::String(text) => Self::Text(text),
+            Value::Array(items) => Self::List(items),
+            Value::Object(fields) => Self::Map(fields),
+        }
+    }
+}
+
+impl<'a> View<'a> {
+    /// An object's field, or a list's item by its index.
+    pub fn get(self, key: &str) -> Option<Self> {
+        match self {
+            Self::Map(fields) => fields.get(key).map(Self::from),
+            Self::List(_) | Self::Events(_) => self.item(key.parse().ok()?),
+            Self::Attributes(event) => Some(Self::Text(match key {
+                "id" => &event.id,
+                "source" => &event.source,
+                "type" => &event.kind,
+                "subject" => &event.subject,
+                "time" => &event.time,
+                "workspace" => &event.workspace,
+                _ => return None,
+            })),
+            Self::Event(event) if key == "data" => Some(event.data().into()),
+            Self::Event(event) => Self::Attributes(event.attributes()).get(key),
+            Self::Root(scope) => match key {
+                "event" => scope.event.map(Self::Attributes),
+                "data" => scope.data.map(Self::from),
+                "steps" => scope.steps.map(Self::Map),
+                "events" => scope.events.map(Self::Events),
+                _ => None,
+            }
+            .or_else(|| scope.extra.iter().find(|(name, _)| *name == key).map(|(_, value)| Self::from(*value))),
+            _ => None,
+        }
+    }
+
+    pub fn item(self, index: usize) -> Option<Self> {
+        match self {
+            Self::List(items) => items.get(index).map(Self::from),
+            Self::Events(events) => events.get(index).map(|event| Self::Event(event)),
+            _ => None,
+        }
+    }
+
+    pub fn follow(self, keys: &'a [String]) -> Result<Self, Absent<'a>> {
+        keys.iter().try_fold(self, |parent, key| parent.get(key).ok_or(Absent { parent, key }))
+    }
+
+    /// A list's items; none for anything else.
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        (0..).map_while(move |index| self.item(index))
+    }
+
+    /// An object's field names, in order; none for anything else.
+    pub fn names(self) -> Vec<&'a str> {
+        match self {
+            Self::Map(fields) => fields.keys().map(String::as_str).collect(),
+            Self::Attributes(_) => ATTRIBUTES.into(),
+            Self::Event(_) => ATTRIBUTES.into_iter().chain(["data"]).collect(),
+            Self::Root(scope) => (["event", "data", "steps", "events"].into_iter())
+                .chain(scope.extra.iter().map(|(name, _)| *name))
+                .filter(|name| self.get(name).is_some())
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn fields(self) -> impl Iterator<Item = (&'a str, Self)> {
+        self.names().into_iter().filter_map(move |name| Some((name, self.get(name)?)))
+    }
+
+    pub fn list_len(self) -> Option<usize> {
+        match self {
+            Self::List(items) => Some(items.len()),
+            Self::Events(events) => Some(events.len()),
+            _ => None,
+        }
+    }
+
+    pub fn is_object(self) -> bool {
+        matches!(self, Self::Map(_) | Self::Attributes(_) | Self::Event(_) | Self::Root(_))
+    }
+
+    /// The type, for a message.
+    pub fn kind(self) -> &'static str {
+        match self {
+            Self::Null => "null",
+            Self::Bool(_) => "a boolean",
+            Self::Number(_) | Self::Count(_) => "a number",
+            Self::Text(_) => "text",
+            Self::List(_) | Self::Events(_) => "a list",
+            _ => "an object",
+        }
+    }
+
+    pub fn to_json(self) -> String {
+        serde_json::to_string(&self).unwrap_or_default()
+    }
+
+    pub fn to_value(self) -> Value {
+        match self {
+            Self::Null => Value::Null,
+            Self::Bool(value) => value.into(),
+            Self::Number(number) => number.clone().into(),
+            Self::Count(count) => count.into(),
+            Self::Text(text) => text.into(),
+            Self::Map(fields) => fields.clone().into(),
+            Self::List(_) | Self::Events(_) => self.items().map(Self::to_value).collect(),
+            _ => self.fields().map(|(name, value)| (name, value.to_value())).collect(),
+        }
+    }
+}
+
+impl Serialize for View<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match *self {
+            Self::Null => serializer.serialize_unit(),
+            Self::Bool(value) => value.serialize(serializer),
+            Self::Number(number) => number.serialize(serializer),
+            Self::Count(count) => count.serialize(serializer),
+            Self::Text(text) => text.serialize(serializer),
+            Self::Map(fields) => fields.serialize(serializer),
+            Self::List(_) | Self::Events(_) => serializer.collect_seq(self.items()),
+            _ => serializer.collect_map(self.fields()),
+        }
+    }
+}
