@@ -1,0 +1,5 @@
+//! Leases: within one process, and among replicas.
+
+mod local;
+
+pub use local::LocalLeases;

@@ -1,0 +1,82 @@
+//! The data folder: private to its owner, used by one process, with a little disk space set aside.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, Write as _};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use hookspan_core::StoreError;
+
+/// A delete needs room in SQLite's log before it frees any, so this much is kept for a full disk.
+const RESERVE: usize = 2 << 20;
+
+pub struct Folder {
+    path: PathBuf,
+    has_reserve: bool,
+    /// The system lets go of it when the process ends, however it ends.
+    _lock: File,
+}
+
+impl Folder {
+    pub fn claim(path: &Path) -> Result<Self, StoreError> {
+        let shown = path.display();
+        let unusable = |error: io::Error| {
+            StoreError::Refused(format!(
+                "the data folder {shown} cannot be used: {error}; choose another with --data-dir"
+            ))
+        };
+        // A folder that exists keeps its mode: it may be a volume's root, or hold other things.
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
+        let lock = private_file(&path.join("lock")).map_err(unusable)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(error)) => return Err(unusable(error)),
+            Err(TryLockError::WouldBlock) => {
+                return Err(StoreError::Refused(format!(
+                    "the data folder {shown} is in use by another hookspan process: stop that one, or choose \
+                     another folder with --data-dir. Replicas need shared state: --state nats://… or postgres://…"
+                )));
+            }
+        }
+        let folder = Self { path: path.to_owned(), has_reserve: false, _lock: lock };
+        // SQLite gives its log and index files the mode of this one.
+        private_file(&folder.database()).map_err(unusable)?;
+        Ok(folder)
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.path.join("state.db")
+    }
+
+    /// Sets the reserve aside, unless it is already. It fails while the disk is full.
+    pub fn keep_reserve(&mut self) -> io::Result<()> {
+        if !self.has_reserve {
+            let mut file = private_file(&self.reserve())?;
+            if file.metadata()?.len() < RESERVE as u64 {
+                let block = [0xff; 1 << 14];
+                (0..RESERVE / block.len())
+                    .try_for_each(|_| file.write_all(&block))
+                    .inspect_err(|_| self.spend_reserve())?;
+            }
+            self.has_reserve = true;
+        }
+        Ok(())
+    }
+
+    pub fn spend_reserve(&mut self) {
+        self.has_reserve = false;
+        // If it cannot be removed, the write that needed the room reports the failure.
+        let _ = fs::remove_file(self.reserve());
+    }
+
+    fn reserve(&self) -> PathBuf {
+        self.path.join("state.reserve")
+    }
+}
+
+fn private_file(path: &Path) -> io::Result<File> {
+    let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    // A restore from backup, or Kubernetes' fsGroup, widens the mode. Some volumes have no modes at all.
+    let _ = file.set_permissions(Permissions::from_mode(0o600));
+    Ok(file)
+}
