@@ -1,0 +1,5 @@
+//! The bus on NATS JetStream.
+
+mod connect;
+
+pub use connect::connect;
