@@ -49,6 +49,8 @@ enum Read {
     Value,
     /// Whether the path leads anywhere: `has()`.
     Presence,
+    /// Whether the text there `matches()` a constant pattern, which CEL would compile anew each time.
+    Matches(regex::Regex),
 }
 
 impl Expression {
@@ -130,9 +132,12 @@ impl Expression {
     fn explain(&self, variables: &Variables, error: &ExecutionError) -> EvalError {
         if let ExecutionError::UndeclaredReference(name) = error
             && let Some(Slot { keys, .. }) = slot(variables.slots, name)
-            && let Err(Absent { parent, key }) = variables.root.follow(keys)
         {
-            return EvalError::missing(&keys.join("."), parent, key);
+            let path = keys.join(".");
+            return match variables.root.follow(keys) {
+                Err(Absent { parent, key }) => EvalError::missing(&path, parent, key),
+                Ok(found) => EvalError::new(format_args!("matches() needs text, and {path} is {}", found.kind())),
+            };
         }
         EvalError::new(format_args!("`{}` cannot be evaluated: {}", self.source(), syntax::describe(error)))
     }
@@ -151,9 +156,13 @@ impl VariableResolver for Variables<'_> {
     fn resolve<'b>(&'b self, name: &str) -> Option<CowVal<'b, 'b>> {
         let slot = slot(self.slots, name)?;
         let found = self.root.follow(&slot.keys).ok();
-        Some(match slot.read {
+        Some(match &slot.read {
             Read::Value => CowVal::Owned(values::to_cel(found?)),
             Read::Presence => CowVal::owned(CelBool::from(found.is_some())),
+            Read::Matches(pattern) => match found? {
+                View::Text(text) => CowVal::owned(CelBool::from(pattern.is_match(text))),
+                _ => return None,
+            },
         })
     }
 }

@@ -56,12 +56,14 @@ impl Rewriter<'_> {
         match &mut node.expr {
             Expr::Literal(LiteralValue::String(text)) => *text = expand(text.inner()).into_owned().into(),
             Expr::Literal(_) | Expr::Ident(_) => {}
-            Expr::Select(select) => {
-                if select.test {
-                    make_optional(&mut select.operand);
-                }
-                self.visit(&mut select.operand, depth)?;
+            Expr::Select(select) if select.test => {
+                select.test = false;
+                make_optional(node);
+                let target = Some(Box::new(std::mem::take(node)));
+                node.expr = Expr::Call(CallExpr { func_name: "hasValue".into(), target, args: Vec::new() });
+                self.visit(node, depth)?;
             }
+            Expr::Select(select) => self.visit(&mut select.operand, depth)?,
             Expr::Call(call) => {
                 for operand in call.target.as_deref_mut().into_iter().chain(&mut call.args) {
                     self.visit(operand, depth)?;
@@ -102,6 +104,13 @@ impl Rewriter<'_> {
                 let mut keys = self.path(&select.operand.expr)?;
                 keys.push(select.field.clone());
                 Some(Slot { keys, read: Read::Presence })
+            }
+            Expr::Call(CallExpr { func_name, target: Some(text), args }) if func_name == "matches" => {
+                let [IdedExpr { expr: Expr::Literal(LiteralValue::String(pattern)), .. }] = &args[..] else {
+                    return None;
+                };
+                let keys = self.path(&text.expr)?;
+                Some(Slot { keys, read: Read::Matches(regex::Regex::new(&expand(pattern.inner())).ok()?) })
             }
             _ => Some(Slot { keys: self.path(expr)?, read: Read::Value }),
         }

@@ -1,0 +1,143 @@
+use hookspan_core::Scope;
+use hookspan_template::{EvalError, Expression};
+use serde_json::{Value, json};
+
+use crate::{assert_refused, event};
+
+const DOC: &str = r#"{"title":"Plan","price":1.50,"count":2,"big":18446744073709551615,"none":null,"x-y":"z",
+    "tags":["a","b"],"owner":{"name":"Ada","id":7},
+    "rows":[{"z":1.50,"id":123456789012345678901234,"a":{"b":1}},{"z":2,"id":123456789012345678901235,"a":null}]}"#;
+
+fn parse(source: &str) -> Expression {
+    Expression::parse(source).unwrap_or_else(|error| panic!("{source}: {error}"))
+}
+
+fn test(source: &str) -> Result<bool, EvalError> {
+    parse(source).test(&Scope::of(&event(DOC)))
+}
+
+#[track_caller]
+fn assert_hold(sources: &[&str]) {
+    for source in sources {
+        assert_eq!(test(source), Ok(true), "{source}");
+    }
+}
+
+#[test]
+fn conditions_read_the_event() {
+    assert_hold(&[
+        "data.title == 'Plan' && event.type.startsWith('note.') && event.subject == ''",
+        "data['x-y'] == 'z' && data.tags[1] == 'b' && data.tags[data.count - 2] == 'a' && data.none == null",
+        "'a' in data.tags && 'name' in data.owner && !('x' in data) && size(data.owner) == 2",
+        "data.rows.exists(data, data.z == 2) && data.tags.all(t, t.size() < data.count)",
+        "data.owner == {'id': 7, 'name': 'Ada'} && {'id': 7, 'name': 'Ada'} == data.owner",
+        "data.title.lowerAscii().matches('^pl') && !data.title.matches('é') && data.tags.sort().join('') + '!' == 'ab!'",
+        "timestamp(event.time) + duration('1h') > timestamp('2026-03-02T00:00:00Z')",
+        "type(data.title) == string && type(data.owner) == map && math.abs(-data.price) == 1.5",
+        "data.?absent.orValue('x') == 'x'",
+    ]);
+}
+
+#[test]
+fn numbers_compare_and_combine_whatever_their_type() {
+    assert_hold(&[
+        "data.price > 1 && 1 < data.price && data.price == 1.5 && data.count == 2.0 && data.count >= 1.5",
+        "data.price * 2 == 3 && data.count * 0.5 == 1 && data.price + data.count == 3.5 && data.price / 3 == 0.5",
+        "data.count in [1.0, 2.0] && data.big > 1 && data.rows[0].id > data.big && int(data.price) == 1",
+    ]);
+}
+
+#[test]
+fn has_is_false_wherever_the_path_ends() {
+    assert_hold(&[
+        "has(data.owner.name) && has(data.none) && has(event.subject)",
+        "!has(data.absent) && !has(data.absent.deeper) && !has(data.none.x) && !has(steps.post)",
+        "data.rows.map(r, has(r.a.b)) == [true, false] && data.rows.all(r, !has(r.q.r.s) && !has(r.z.y))",
+        "!(has(data.absent) && data.absent == 1)",
+    ]);
+}
+
+#[test]
+fn a_condition_that_cannot_be_evaluated_is_never_false() {
+    assert_refused(
+        |source| test(source).err(),
+        &[
+            ("data.titel == 'x'", "the field data.titel is missing: did you mean \"title\"?"),
+            ("data.titel.matches('x')", "the field data.titel is missing"),
+            ("data.count.matches('x')", "data.count is a number"),
+            ("data.none.x == 1", "data.none.x is missing"),
+            ("data.rows.all(r, r.y == 1)", "the field y is missing"),
+            ("data.title", "`data.title` gives text, not true or false"),
+            ("data.none", "gives null"),
+            ("data.title > 1", "> does not work on string and int"),
+            ("data.title + 1 == 2", "+ does not work on string and int"),
+            ("data.count / 0 == 1", "division by zero"),
+            ("data.count * 9223372036854775807 > 0", "too large"),
+        ],
+    );
+}
+
+#[test]
+fn what_could_never_be_evaluated_is_refused_at_load() {
+    assert_refused(
+        |source| Expression::parse(source).err(),
+        &[
+            (" ", "empty"),
+            ("data.a ==", "ends too soon"),
+            ("data.a = 1", "compare with =="),
+            ("data.a and data.b", "write &&"),
+            ("not data.a", "write !("),
+            ("data.a == 'x", "close the quote"),
+            ("{{data.a}} == 1", "not a template"),
+            ("data.a.startswith('x')", "did you mean \"startsWith\"?"),
+            ("len(data.a) > 1", "did you mean \"size\"?"),
+            ("data.a.exists(true)", "exists has the wrong arguments"),
+            ("data.a.matches('(')", "not a valid regex"),
+            ("duration('soon') > duration('1s')", "duration"),
+        ],
+    );
+    assert_eq!(Expression::parse("'é' == data.a and 1").unwrap_err().offset, Some(15));
+}
+
+#[test]
+fn lists_keep_the_payloads_digits_and_order() {
+    let event = event(DOC);
+    let list = |source| parse(source).list(&Scope::of(&event)).map(|items| Value::from(items).to_string());
+    assert_eq!(list("data.rows").unwrap(), event.data()["rows"].to_string());
+    assert_eq!(
+        list("data.rows.filter(r, r.z < 2)").unwrap(),
+        r#"[{"z":1.50,"id":123456789012345678901234,"a":{"b":1}}]"#
+    );
+    assert_eq!(list("data.rows.map(r, r.id)").unwrap(), "[123456789012345678901234,123456789012345678901235]");
+    assert_eq!(list("data.rows[0].map(key, key)").unwrap(), r#"["z","id","a"]"#);
+    assert_eq!(list("[{'p': data.price, 'n': 1 + 1}]").unwrap(), r#"[{"n":2,"p":1.50}]"#);
+    assert!(list("data.owner").unwrap_err().message.contains("gives an object, not a list"));
+    assert!(list("data.row").unwrap_err().message.contains("did you mean \"rows\"?"));
+}
+
+#[test]
+fn other_names_come_from_the_scope() {
+    let (item, steps) = (json!({"n": 1}), json!({"post": {"ts": "1.2"}}));
+    let scope = Scope { steps: steps.as_object(), extra: &[("item", &item)], ..Scope::default() };
+    let expression = parse("[1].all(x, x == item.n) && steps.post.ts != '' && type(item.n) == int");
+    assert_eq!(expression.test(&scope), Ok(true));
+    assert_eq!(expression.references(), [vec!["item", "n"], vec!["steps", "post", "ts"]]);
+}
+
+#[test]
+fn deep_nesting_is_an_error_and_not_a_crash() {
+    for depth in [12, 60, 400, 100_000] {
+        for source in [
+            format!("{}true{}", "(".repeat(depth), ")".repeat(depth)),
+            format!("{}{}", "[".repeat(depth), "]".repeat(depth)),
+            format!("1{}", "+1".repeat(depth)),
+            format!("data{}", ".trim()".repeat(depth)),
+            format!("{}1", "true?1:".repeat(depth)),
+        ] {
+            assert_eq!(Expression::parse(&source).is_ok(), depth == 12, "{source:.40} at {depth}");
+        }
+    }
+    assert_hold(&[&format!("1{} == 48", "+1".repeat(47))]);
+    let deepest = event(&format!("{}1{}", "[{\"a\":".repeat(63), "}]".repeat(63)));
+    assert_eq!(parse("data == data").test(&Scope::of(&deepest)), Ok(true));
+}
