@@ -1,0 +1,71 @@
+//! Templates and conditions. They are compiled here first, where a syntax error can be given its
+//! exact place and the names they read can be noted.
+
+use hookspan_template::{Expression, SyntaxError, Template};
+use serde::de::{Error as _, Visitor};
+use serde_json::Value;
+
+use super::Error;
+use super::deserializer::Reader;
+use crate::node::Content;
+use crate::{Node, Reference};
+
+type Compiled = Result<Vec<Vec<String>>, SyntaxError>;
+
+fn compile_template(source: &str) -> Compiled {
+    Template::parse(source).map(|template| template.references())
+}
+
+impl Reader<'_> {
+    pub fn template<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.text("text")?;
+        let source = self.checked(self.node, compile_template).filter(|_| !self.is_stand_in());
+        Self::newtype(source.as_deref().unwrap_or(STAND_IN), visitor)
+    }
+
+    pub fn expression<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.text("a CEL expression")?;
+        let source = self.checked(self.node, |source| Expression::parse(source).map(|cel| cel.references()));
+        Self::newtype(source.as_deref().unwrap_or("data"), visitor)
+    }
+
+    pub fn tree<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let json = self.node.json_with(&|node, scalar| match self.checked(node, compile_template) {
+            Some(_) if scalar.plain => scalar.typed(),
+            Some(source) if !self.is_stand_in() => source.into(),
+            _ => Value::from(STAND_IN),
+        });
+        visitor.visit_newtype_struct(json).map_err(Error::custom)
+    }
+
+    fn is_stand_in(self) -> bool {
+        self.node.position.standing == crate::position::Standing::Reported
+    }
+
+    /// The node's source text, if it compiles.
+    fn checked(self, node: &Node, compile: impl Fn(&str) -> Compiled) -> Option<String> {
+        let Content::Scalar(scalar) = &node.content else { return None };
+        let source = scalar.source();
+        let mut d = self.findings.diagnostics.borrow_mut();
+        match compile(&source) {
+            Ok(paths) => {
+                for path in paths {
+                    let offset = source.find(&path[..path.len().min(2)].join(".")).unwrap_or(0);
+                    let position = node.position.within(&source, offset);
+                    d.references.push(Reference { path, setting: self.setting.into(), position });
+                }
+                Some(source)
+            }
+            Err(fault) => {
+                let error = d.error(&node.position.within(&source, fault.offset.unwrap_or(0)), fault.message);
+                if let Some(help) = fault.help {
+                    error.help(help);
+                }
+                None
+            }
+        }
+    }
+}
+
+/// Stands in for a broken template. It is no constant, so no check of a constant's shape fails on it.
+const STAND_IN: &str = "{{data}}";
