@@ -1,0 +1,3 @@
+apiVersion: 1
+providers:
+  - {name: hookspan, type: file, options: {path: /etc/grafana/dashboards}}
