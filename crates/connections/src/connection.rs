@@ -1,0 +1,295 @@
+//! A configured service, and the path of one call to it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookspan_core::{Exchange, Failure, Leases, Millis, Trace};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::Upgraded;
+use serde_json::Value;
+use url::Url;
+
+use crate::auth::Credentials;
+use crate::health::{Gauges, Health};
+use crate::kinds::Service;
+use crate::limits::{Claim, Limits};
+use crate::network::Network;
+use crate::oauth::OAuth;
+use crate::signing::Signer;
+use crate::{Api, Authorization, LoggedIn, Login, Reply, Request, Sent, Services, TraitMutation, Transport, address};
+
+/// Headers that choose the host or frame the message, and so are never a step's to set.
+pub(crate) const RESERVED: [HeaderName; 5] = [HOST, CONTENT_LENGTH, TRANSFER_ENCODING, CONNECTION, UPGRADE];
+
+/// How often the background work looks at the token and the gauges.
+const TICK: Duration = Duration::from_secs(1);
+
+/// One entry under `connections:`.
+pub struct Connection {
+    pub(crate) name: String,
+    pub(crate) service: Service,
+    pub(crate) services: Services,
+    pub(crate) url: Url,
+    pub(crate) graphql_url: Url,
+    pub(crate) websocket_url: Url,
+    pub(crate) headers: HeaderMap,
+    pub(crate) auth: Credentials,
+    pub(crate) signer: Signer,
+    pub(crate) limits: Limits,
+    pub(crate) network: Arc<Network>,
+    pub(crate) health: Health,
+}
+
+impl Connection {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn type_name(&self) -> &'static str {
+        match self.service {
+            Service::Slack | Service::SlackWebhook => "slack",
+            Service::Bluescape(..) => "bluescape",
+            Service::Cycle => "cycle",
+            Service::Http => "http",
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.health.is_up()
+    }
+
+    pub fn needs_login(&self) -> bool {
+        self.oauth().is_some_and(|oauth| oauth.needs_login())
+    }
+
+    /// Whether this is a dry run or a test.
+    pub fn is_offline(&self) -> bool {
+        !matches!(self.services.transport, Transport::Network)
+    }
+
+    pub fn is_slack_webhook(&self) -> bool {
+        matches!(self.service, Service::SlackWebhook)
+    }
+
+    pub fn api(&self) -> Api {
+        if let Service::Bluescape(api, _) = self.service { api } else { Api::default() }
+    }
+
+    pub fn trait_mutation(&self) -> TraitMutation {
+        if let Service::Bluescape(_, mutation) = self.service { mutation } else { TraitMutation::default() }
+    }
+
+    pub fn leases(&self) -> &Arc<dyn Leases> {
+        &self.services.leases
+    }
+
+    pub fn websocket_url(&self) -> &Url {
+        &self.websocket_url
+    }
+
+    /// Sends a request, and has `sort` read the reply, whatever its status.
+    ///
+    /// When `sort` finds the credentials bad, the token is refreshed and the request sent once more.
+    /// When it finds a rate limit, the connection rests. Calls that belong together share a `trace`:
+    /// `rate_limit` turns away only the first, and the others wait for their slots.
+    pub async fn call<T>(
+        &self,
+        mut request: Request,
+        trace: &Trace,
+        sort: impl Fn(&Reply) -> Result<T, Failure> + Send + Sync,
+    ) -> Result<T, Failure> {
+        let url = self.prepare(&mut request)?;
+        if self.is_offline() {
+            let reply = self.pretend(&request, &url);
+            record(trace, &request, url, Some(&reply));
+            return sort(&reply);
+        }
+        let mut refreshed = false;
+        loop {
+            let authorization = self.authorization().await?;
+            let scope = if matches!(self.service, Service::Slack) { request.route() } else { "" };
+            let claim = Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: refreshed };
+            self.limits.admit(claim).await?;
+
+            let mut headers = self.headers_with(request.headers.clone(), authorization.as_ref());
+            if !self.signer.is_empty() {
+                self.signer.sign(&mut headers, &request.body, Millis::now())?;
+            }
+            let reply = self.network.send(request.method.clone(), &url, headers, request.body.clone()).await;
+            record(trace, &request, url.clone(), reply.as_ref().ok());
+
+            let outcome = match (reply.and_then(|reply| sort(&reply)), self.oauth().zip(authorization)) {
+                (Err(Failure::Throttled { cause, after, .. }), _) => Err(self.limits.rest(claim, cause, after).await),
+                (Err(Failure::Credentials(_)), Some((oauth, refused))) if !refreshed => {
+                    match oauth.refused(&refused).await {
+                        Ok(()) => {
+                            refreshed = true;
+                            continue;
+                        }
+                        Err(failure) => Err(failure),
+                    }
+                }
+                (Err(Failure::Credentials(cause)), Some((oauth, _))) => Err(oauth.refused_again(&cause)),
+                (Err(Failure::Credentials(cause)), None) => {
+                    Err(Failure::credentials(format!("{cause}; check the credentials of connection \"{}\"", self.name)))
+                }
+                (Err(failure), _) => Err(failure),
+                (Ok(value), oauth) => {
+                    self.limits.answered(claim);
+                    oauth.inspect(|(oauth, _)| oauth.worked());
+                    Ok(value)
+                }
+            };
+            self.health.note(&request, outcome.as_ref().err());
+            return outcome;
+        }
+    }
+
+    /// Sends a [`Request::graphql`], and gives the reply's `data`.
+    pub async fn graphql(&self, request: Request, trace: &Trace) -> Result<Value, Failure> {
+        self.call(request, trace, Reply::data).await
+    }
+
+    /// Opens a WebSocket to [`Self::websocket_url`], and gives the stream and the reply's headers.
+    /// `headers` holds the `Sec-WebSocket-*` ones. A dry run connects too, as a subscription is input.
+    pub async fn upgrade(
+        &self,
+        authorization: Option<&Authorization>,
+        mut headers: HeaderMap,
+    ) -> Result<(Upgraded, HeaderMap), Failure> {
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+        self.network.upgrade(&self.websocket_url, self.headers_with(headers, authorization)).await
+    }
+
+    /// The credentials to use now. An expired token is refreshed first.
+    pub async fn authorization(&self) -> Result<Option<Authorization>, Failure> {
+        match &self.auth {
+            Credentials::None => Ok(None),
+            Credentials::Fixed(authorization) => Ok(Some(authorization.clone())),
+            Credentials::OAuth(_) if self.is_offline() => Err(Failure::credentials(format!(
+                "a dry run does no OAuth: give connection \"{}\" a `token` to try its subscriptions",
+                self.name
+            ))),
+            Credentials::OAuth(oauth) => {
+                oauth.authorization().await.map(Some).inspect_err(|failure| self.health.went_down(failure))
+            }
+        }
+    }
+
+    /// Reports that the service refused these credentials. After `Ok` there are newer ones.
+    pub async fn refused(&self, authorization: &Authorization) -> Result<(), Failure> {
+        match self.oauth() {
+            Some(oauth) => oauth.refused(authorization).await,
+            None => Err(Failure::credentials(format!("the credentials of connection \"{}\" were refused", self.name))),
+        }
+    }
+
+    /// Returns when the connection next gets a new token, by a login or a refresh.
+    pub async fn logged_in(&self) {
+        match self.oauth() {
+            Some(oauth) => oauth.next_token().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Starts `hookspan login`.
+    pub fn begin_login(&self) -> Result<Login, Failure> {
+        self.oauth_for_login()?.begin_login()
+    }
+
+    /// Ends `hookspan login`, with the address that the browser was sent to.
+    pub async fn finish_login(&self, login: &Login, redirected_to: &str) -> Result<LoggedIn, Failure> {
+        self.oauth_for_login()?.finish_login(login, redirected_to).await.inspect(|_| self.health.came_up())
+    }
+
+    /// Keeps the token fresh and the gauges true, for as long as the connection is in use.
+    pub async fn maintain(self: Arc<Self>) {
+        let gauges = Gauges::new(&self.name);
+        let oauth = self.oauth().inspect(|oauth| oauth.register_metrics());
+        let mut had_token = true;
+        loop {
+            gauges.set(self.is_up(), self.needs_login());
+            if let Some(oauth) = oauth {
+                let token = oauth.keep_fresh().await;
+                match &token {
+                    Err(failure) => self.health.went_down(failure),
+                    Ok(()) if !had_token => self.health.came_up(),
+                    Ok(()) => {}
+                }
+                had_token = token.is_ok();
+                gauges.set(self.is_up(), self.needs_login());
+            }
+            tokio::time::sleep(TICK).await;
+        }
+    }
+
+    /// Returns once no refresh is in flight. Stopping sooner could lose a rotated token.
+    pub async fn settle(&self) {
+        if let Some(oauth) = self.oauth() {
+            oauth.settle().await;
+        }
+    }
+
+    fn oauth(&self) -> Option<&Arc<OAuth>> {
+        if let (Credentials::OAuth(oauth), false) = (&self.auth, self.is_offline()) { Some(oauth) } else { None }
+    }
+
+    fn oauth_for_login(&self) -> Result<&Arc<OAuth>, Failure> {
+        self.oauth().ok_or_else(|| match self.auth {
+            Credentials::OAuth(_) => Failure::permanent("a dry run does no OAuth"),
+            _ => {
+                Failure::permanent(format!("connection \"{}\" has no `oauth:` settings, so it has no login", self.name))
+            }
+        })
+    }
+
+    /// Checks what the step asks for, and gives the URL.
+    fn prepare(&self, request: &mut Request) -> Result<Url, Failure> {
+        if let Some(name) = request.headers.keys().find(|name| RESERVED.contains(name)) {
+            return Err(Failure::permanent(format!("a step cannot set the header {name}")));
+        }
+        // Slack warns of JSON that has no charset.
+        if matches!(self.service, Service::Slack) && request.headers.get(CONTENT_TYPE) == Some(&crate::request::JSON) {
+            request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json; charset=utf-8"));
+        }
+        address::join(if request.is_graphql { &self.graphql_url } else { &self.url }, &request.path)
+            .map_err(|problem| Failure::permanent(format!("{problem}: {}", request.route().escape_debug())))
+    }
+
+    fn headers_with(&self, mut headers: HeaderMap, authorization: Option<&Authorization>) -> HeaderMap {
+        for (name, value) in &self.headers {
+            headers.entry(name).or_insert_with(|| value.clone());
+        }
+        if let Some(authorization) = authorization {
+            headers.insert(AUTHORIZATION, authorization.0.clone());
+        }
+        headers
+    }
+
+    fn pretend(&self, request: &Request, url: &Url) -> Reply {
+        let path = url.path().strip_prefix(self.url.path().trim_end_matches('/')).unwrap_or(url.path());
+        let path = if url.path() == self.url.path() && request.route().is_empty() { "" } else { path };
+        let Request { method, headers, body, .. } = request;
+        let sent = Sent { connection: &self.name, method, url, path, headers, body };
+        let reply = match &self.services.transport {
+            Transport::Canned(canned) => canned.reply(&sent),
+            _ => {
+                sent.print();
+                None
+            }
+        };
+        reply.unwrap_or_else(|| Reply { body: request.made_up.clone(), ..Reply::default() })
+    }
+}
+
+fn record(trace: &Trace, request: &Request, url: Url, reply: Option<&Reply>) {
+    trace.record(Exchange {
+        method: request.method.as_str().into(),
+        url: url.into(),
+        request: request.body.clone(),
+        status: reply.map(|reply| reply.status.as_u16()),
+        reply: reply.map(|reply| reply.body.clone()).unwrap_or_default(),
+    });
+}
