@@ -1,0 +1,68 @@
+//! A configured source.
+
+use std::sync::Arc;
+
+use hookspan_core::Event;
+use http::HeaderMap;
+
+use crate::Context;
+use crate::webhook::{self, Post, Webhook};
+
+/// One entry under `sources:`.
+pub struct Source {
+    name: String,
+    type_name: &'static str,
+    pub(crate) input: Input,
+}
+
+pub(crate) enum Input {
+    Webhook(Webhook),
+}
+
+impl Source {
+    pub(crate) fn new(context: &Context, type_name: &'static str, input: Input) -> Arc<Self> {
+        Arc::new(Self { name: context.name.clone(), type_name, input })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn type_name(&self) -> &'static str {
+        self.type_name
+    }
+
+    pub(crate) fn webhook(&self) -> Option<&Webhook> {
+        match &self.input {
+            Input::Webhook(webhook) => Some(webhook),
+        }
+    }
+
+    /// A command to paste, for a source that needs no secret.
+    pub fn example_curl(&self, base_url: &str) -> Option<String> {
+        self.webhook().filter(|webhook| webhook.verifier.is_open())?;
+        let url = format!("{}/hooks/{}", base_url.trim_end_matches('/'), self.name);
+        // A shell would take the brackets of an IPv6 address for a pattern.
+        let url = if url.contains('[') { format!("'{url}'") } else { url };
+        Some(format!(r#"curl {url} -H 'Content-Type: application/json' -d '{{"message":"hello"}}'"#))
+    }
+
+    /// The events that a payload would make. Nothing is verified.
+    pub fn events_of(&self, payload: &[u8], headers: &HeaderMap) -> Result<Vec<Event>, String> {
+        match &self.input {
+            Input::Webhook(webhook) => match webhook.read(&self.name, payload, headers, None) {
+                Ok(webhook::Reading::Events(events)) => Ok(events),
+                Ok(webhook::Reading::Handshake(_)) => Ok(Vec::new()),
+                Err(refusal) => Err(refusal.reason),
+            },
+        }
+    }
+
+    /// The request in which the provider would send `body`, signed with the first secret.
+    pub fn post(&self, body: Vec<u8>, headers: HeaderMap) -> Result<Post, String> {
+        match self.webhook() {
+            Some(webhook) => webhook.post(&self.name, body, headers),
+            None => Err(format!("source \"{}\" is a {}, which takes no webhooks", self.name, self.type_name)),
+        }
+    }
+}

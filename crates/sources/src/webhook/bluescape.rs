@@ -1,0 +1,76 @@
+//! The `bluescape.listener` source.
+
+use std::sync::Arc;
+
+use hookspan_config::{Diagnostics, Kind, Node};
+use hookspan_core::Attributes;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::body::Payload;
+use super::{Draft, Refusal, Sender, Webhook, expect_object, first, text};
+use crate::overrides::Overrides;
+use crate::source::Input;
+use crate::verify::keys::usable;
+use crate::verify::{Secrets, Tokens, Verifier};
+use crate::{Context, Source};
+
+pub const KIND: Kind<Context, Arc<Source>> = Kind { name: "bluescape.listener", schema: Config::json_schema, build };
+
+const VERBS: &[&str] = &["add", "archive", "create", "delete", "duplicate", "publish", "remove", "unpublish", "update"];
+
+/// Takes the calls of a Bluescape v2 listener, at `POST /hooks/NAME/SECRET`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Config {
+    /// Bluescape does not sign, so the URL ends in this secret: make it long and random. A list
+    /// accepts each of them, and the first is registered.
+    secret: Secrets,
+    #[serde(default)]
+    event: Overrides,
+}
+
+fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Source>> {
+    let config: Config = node.read(d)?;
+    let verifier = Verifier::Path(Tokens::new(&usable(&config.secret, d)));
+    let webhook = Webhook::new(verifier, Sender::Bluescape, config.event, None);
+    Some(Source::new(context, KIND.name, Input::Webhook(webhook)))
+}
+
+/// None for the `TEST_HOOK` that Bluescape sends while it creates a listener.
+pub(super) fn draft(payload: Payload) -> Result<Option<Draft>, Refusal> {
+    expect_object(&payload, "Bluescape")?;
+    let data = &payload.data;
+    // The body of TEST_HOOK is not documented, so its type is looked for wherever it could be.
+    let places = [&data["event"]["type"], &data["type"], &data["eventType"], &data["event_type"], &data["event"]];
+    let sent = places.into_iter().find_map(Value::as_str).unwrap_or_default().trim().to_ascii_lowercase();
+    if sent == "test_hook" {
+        return Ok(None);
+    }
+    let (noun, kind) = match noun_and_verb(&sent) {
+        Some((noun, verb)) => (noun, format!("{noun}.{verb}")),
+        // A refusal would count towards suspending the listener.
+        None => ("", first([sent.clone(), "unknown".into()])),
+    };
+    let mut others = data.as_object().into_iter().flatten().filter(|(name, _)| *name != "event");
+    let element =
+        data.get(noun).or_else(|| others.find(|(_, value)| value.get("id").is_some()).map(|(_, value)| value));
+    let attributes = Attributes {
+        id: text(&data["event"]["id"]),
+        kind,
+        subject: element.map(|element| text(&element["id"])).unwrap_or_default(),
+        time: text(&data["event"]["created_at"]),
+        workspace: first([text(&data["workspace_id"]), text(&data["workspaceId"])]),
+        ..Attributes::default()
+    };
+    Ok(Some(Draft { attributes, origin: String::new(), payload }))
+}
+
+/// Bluescape says `NOTE_CREATE` when one subscribes, and `CREATE_NOTE` when it delivers.
+fn noun_and_verb(name: &str) -> Option<(&str, &str)> {
+    match name.split_once('_')? {
+        (verb, noun) if VERBS.contains(&verb) => Some((noun, verb)),
+        _ => name.rsplit_once('_'),
+    }
+}
