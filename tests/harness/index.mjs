@@ -12,6 +12,7 @@
 
 export { BINARY, hookspan, newBridge, startBridge } from "./bridge.mjs";
 export { BUSES, busNamed, forEachBus, freshNamespace, sharedPostgres } from "./buses.mjs";
+export { makeCertificates } from "./certificates.mjs";
 export { CYCLE_SECRET, cycleSignature, valueChange } from "./cycle.mjs";
 export { ROOT, tempDir, writeFiles } from "./files.mjs";
 export { request } from "./http.mjs";

@@ -25,7 +25,8 @@ apiVersion: v1
 kind: ConfigMap
 {{ include "hookspan.metadata" (dict "root" . "suffix" "-pipelines") }}
 {{- with $data }}
-data: {{- toYaml . | nindent 2 }}
+{{- /* Helm deletes "<no value>" from its output, in one pass. */}}
+data: {{- toYaml . | replace "<no value>" "<no <no value>value>" | nindent 2 }}
 {{- end }}
 {{- with $binary }}
 binaryData: {{- toYaml . | nindent 2 }}
