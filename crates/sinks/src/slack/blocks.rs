@@ -1,0 +1,166 @@
+//! Renders `blocks` so that nothing from an event can mention anyone.
+//!
+//! Slack has three ways to mention: `<!here>` in markup, a bare `@here` in a text object that is not
+//! `verbatim`, and the mention elements of rich text. An event reaches the blocks in two ways: as a
+//! value inside the author's text, which is escaped, or as a whole piece of the tree, which keeps its
+//! formatting and links and loses only its mentions.
+
+use hookspan_core::Scope;
+use hookspan_template::{Escape, EvalError, Template, Tree};
+use serde_json::{Map, Value, json};
+
+const MENTION_ELEMENTS: [&str; 3] = ["broadcast", "user", "usergroup"];
+
+/// Slack wants text in these, also when the value is a number.
+const TEXT_FIELDS: [&str; 5] = ["alt_text", "block_id", "action_id", "value", "user_id"];
+
+pub fn render(tree: &Tree, scope: &Scope) -> Result<Value, EvalError> {
+    match tree {
+        Tree::Constant(value) => Ok(value.clone()),
+        Tree::List(items) => items.iter().map(|item| render(item, scope)).collect(),
+        Tree::Map(fields) => object(fields, scope),
+        Tree::Leaf(template) => template.value(scope).map(disarmed),
+    }
+}
+
+fn object(fields: &[(String, Tree)], scope: &Scope) -> Result<Value, EvalError> {
+    let field = |name: &str| fields.iter().find(|(key, _)| key == name).map(|(_, tree)| tree);
+    let is_fixed = |name| matches!(field(name), Some(Tree::Leaf(template)) if template.constant().is_some());
+    let kind = field("type").map(|tree| tree.render(scope)).transpose()?.unwrap_or_default();
+    let kind = kind.as_str().unwrap_or_default();
+
+    let mut out = Map::new();
+    for (key, tree) in fields {
+        let value = match (kind, key.as_str(), tree) {
+            ("mrkdwn" | "markdown", "text", Tree::Leaf(text)) => text.render(scope, Escape::Slack)?.into(),
+            ("plain_text", "text", Tree::Leaf(text)) => without_mentions(&text.render(scope, Escape::None)?).into(),
+            ("text" | "link" | "raw_text", "text", Tree::Leaf(text)) => text.render(scope, Escape::None)?.into(),
+            ("mrkdwn" | "markdown" | "plain_text", "text", Tree::Constant(value)) if !value.is_null() => {
+                value.to_string().into()
+            }
+            (_, _, Tree::Leaf(text)) if TEXT_FIELDS.contains(&key.as_str()) => text.render(scope, Escape::None)?.into(),
+            (_, _, Tree::Leaf(address)) if key.ends_with("url") => url(address, scope)?.into(),
+            _ => render(tree, scope)?,
+        };
+        out.insert(key.clone(), value);
+    }
+    // Only text that is all the author's may ask Slack to look for names in it.
+    if !(is_fixed("text") && (kind == "markdown" || out.contains_key("verbatim"))) {
+        ignore_bare_names(&mut out);
+    }
+    Ok(if is_fixed("type") { out.into() } else { disarmed(out.into()) })
+}
+
+/// Values are parts of the address if the author wrote its start. Otherwise the first is the start.
+fn url(template: &Template, scope: &Scope) -> Result<String, EvalError> {
+    let encoded = template.render(scope, Escape::Url)?;
+    if encoded.contains(':') { Ok(encoded) } else { template.render(scope, Escape::None) }
+}
+
+/// Takes the mentions out of a piece of the tree that came from an event.
+fn disarmed(value: Value) -> Value {
+    let mut fields: Map<String, Value> = match value {
+        Value::Array(items) => return items.into_iter().map(disarmed).collect(),
+        Value::Object(fields) => fields.into_iter().map(|(key, value)| (key, disarmed(value))).collect(),
+        other => return other,
+    };
+    let kind = fields.get("type").and_then(Value::as_str).unwrap_or_default();
+    if MENTION_ELEMENTS.contains(&kind) {
+        let name = ["range", "user_id", "usergroup_id"].iter().find_map(|key| fields.get(*key)?.as_str());
+        return json!({"type": "text", "text": format!("@{}", name.unwrap_or_default())});
+    }
+    if kind != "text"
+        && let Some(Value::String(text)) = fields.get_mut("text")
+    {
+        *text = without_mentions(text);
+    }
+    ignore_bare_names(&mut fields);
+    fields.into()
+}
+
+fn ignore_bare_names(fields: &mut Map<String, Value>) {
+    match fields.get("type").and_then(Value::as_str) {
+        Some("mrkdwn") => drop(fields.insert("verbatim".into(), true.into())),
+        // A markdown block has no such switch, so an invisible space parts each `@` from its name.
+        Some("markdown") => {
+            if let Some(Value::String(text)) = fields.get_mut("text") {
+                let mut last = ' ';
+                let mut parted = String::with_capacity(text.len());
+                for c in text.chars() {
+                    parted.push(c);
+                    parted.extend((c == '@' && !last.is_alphanumeric() && !"</".contains(last)).then_some('\u{200b}'));
+                    last = c;
+                }
+                *text = parted;
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Escapes the brackets of `<!here>` and `<@U012>`, and leaves links and dates as they are.
+fn without_mentions(text: &str) -> String {
+    let mut parts = text.split('<');
+    let mut out = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        if part.starts_with(['!', '@']) && !part.starts_with("!date^") {
+            out.extend(["&lt;", &part.replacen('>', "&gt;", 1)]);
+        } else {
+            out.extend(["<", part]);
+        }
+    }
+    out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rendered(tree: Value, data: Value) -> Value {
+        render(&serde_json::from_value(tree).unwrap(), &Scope { data: Some(&data), ..Scope::default() }).unwrap()
+    }
+
+    #[test]
+    fn the_author_can_mention_and_a_value_cannot() {
+        let tree = json!({"type": "mrkdwn", "text": "<!here> {{data}}", "verbatim": false});
+        let expected = json!({"type": "mrkdwn", "text": "<!here> &lt;!channel&gt; @here", "verbatim": true});
+        assert_eq!(rendered(tree, "<!channel> @here".into()), expected);
+
+        let authors = json!({"type": "mrkdwn", "text": "@here", "verbatim": false});
+        assert_eq!(rendered(authors.clone(), Value::Null), authors);
+    }
+
+    #[test]
+    fn a_piece_from_an_event_keeps_its_links_and_loses_its_mentions() {
+        let given = json!([
+            {"type": "mrkdwn", "text": "<https://a.b|a &amp; b> <@U1> <!subteam^S1|x>", "verbatim": false},
+            {"elements": [{"type": "broadcast", "range": "here"}]},
+            {"type": "markdown", "text": "@here a@b.c"},
+        ]);
+        let expected = json!([
+            {"type": "mrkdwn", "text": "<https://a.b|a &amp; b> &lt;@U1&gt; &lt;!subteam^S1|x&gt;", "verbatim": true},
+            {"elements": [{"type": "text", "text": "@here"}]},
+            {"type": "markdown", "text": "@\u{200b}here a@b.c"},
+        ]);
+        assert_eq!(rendered("{{data}}".into(), given), expected);
+    }
+
+    #[test]
+    fn an_event_cannot_choose_a_type_that_mentions() {
+        let tree = json!({"type": "{{data}}", "range": "here"});
+        assert_eq!(rendered(tree, "broadcast".into()), json!({"type": "text", "text": "@here"}));
+    }
+
+    #[test]
+    fn each_value_is_escaped_for_its_field() {
+        let tree = json!({
+            "type": "button", "text": {"type": "plain_text", "text": "{{data.name}}"}, "value": "{{data.number}}",
+            "url": "https://a.b/?q={{data.name}}", "image_url": "{{data.link}}&s=1",
+        });
+        let expected = json!({
+            "type": "button", "text": {"type": "plain_text", "text": "R&D"}, "value": "7",
+            "url": "https://a.b/?q=R%26D", "image_url": "https://a.b/?x=1&y=2&s=1",
+        });
+        assert_eq!(rendered(tree, json!({"name": "R&D", "number": 7, "link": "https://a.b/?x=1&y=2"})), expected);
+    }
+}
