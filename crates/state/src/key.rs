@@ -24,7 +24,12 @@ pub fn check_prefix(prefix: &str) -> Result<(), StoreError> {
 }
 
 pub fn check_writes(writes: &[Write]) -> Result<(), StoreError> {
-    writes.iter().try_for_each(|(Write::Put { key, .. } | Write::Delete { key })| check(key))
+    writes.iter().map(of).try_for_each(check)
+}
+
+pub fn of(write: &Write) -> &str {
+    let (Write::Put { key, .. } | Write::Delete { key }) = write;
+    key
 }
 
 /// A text that sorts after every key under `prefix`, and before every later key.

@@ -7,14 +7,18 @@
 mod key;
 mod leases;
 mod memory;
+mod nats;
+mod postgres;
 mod sqlite;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use hookspan_core::{Access, Leases, Store, StoreError};
+use hookspan_core::{Access, BusError, Leases, Store, StoreError};
 
-use crate::leases::LocalLeases;
+use crate::leases::{LocalLeases, SharedLeases};
+use crate::nats::NatsStore;
+use crate::postgres::PostgresStore;
 use crate::sqlite::SqliteStore;
 
 /// The version of the tables and buckets that this release makes.
@@ -47,6 +51,7 @@ pub struct State {
 enum Ending {
     Nothing,
     Sqlite(Arc<SqliteStore>),
+    Replica(Arc<SharedLeases>),
 }
 
 impl State {
@@ -55,17 +60,35 @@ impl State {
         match &self.ending {
             Ending::Nothing => {}
             Ending::Sqlite(store) => store.close().await,
+            Ending::Replica(leases) => leases.close().await,
         }
     }
 }
 
 /// Opens the store. It is `Unavailable` while a server is not there yet.
 pub async fn open(options: &Options) -> Result<State, StoreError> {
-    if options.url != "sqlite" {
-        return Err(StoreError::Refused("--state must be sqlite".into()));
-    }
-    let store = Arc::new(SqliteStore::open(&options.data_dir).await?);
-    Ok(State { store: store.clone(), leases: Arc::new(LocalLeases::default()), ending: Ending::Sqlite(store) })
+    let url = options.url.trim();
+    let (store, for_leases): (Arc<dyn Store>, Arc<dyn Store>) = match url.split_once("://") {
+        None if url == "sqlite" => {
+            let store = Arc::new(SqliteStore::open(&options.data_dir).await?);
+            let leases = Arc::new(LocalLeases::default());
+            return Ok(State { store: store.clone(), leases, ending: Ending::Sqlite(store) });
+        }
+        Some(("nats" | "tls", _)) => {
+            let store = Arc::new(NatsStore::open(url, options).await?);
+            (store.clone(), store)
+        }
+        Some(("postgres" | "postgresql", _)) => {
+            let store = PostgresStore::open(url, options).await?;
+            // A heartbeat must not queue behind a backlog of writes.
+            let for_leases = Arc::new(store.with_own_connections());
+            (Arc::new(store), for_leases)
+        }
+        // The text may hold a password, so it is not repeated.
+        _ => return Err(StoreError::Refused("--state takes sqlite, or a nats://, tls:// or postgres:// URL".into())),
+    };
+    let leases = Arc::new(SharedLeases::join(for_leases).await?);
+    Ok(State { store, leases: leases.clone(), ending: Ending::Replica(leases) })
 }
 
 /// State that ends with the process, for commands that must leave real state alone.
@@ -86,4 +109,12 @@ fn check_format(what: &str, found: u32) -> Result<(), StoreError> {
         "{what} has format version {found}, and this release of hookspan reads up to version {FORMAT}: \
          upgrade hookspan"
     )))
+}
+
+/// Connecting is shared with the bus, and fails in its terms.
+fn from_bus(error: BusError) -> StoreError {
+    match error {
+        BusError::Unavailable(why) => StoreError::Unavailable(why),
+        other => StoreError::Refused(format!("the state store cannot be used: {other}")),
+    }
 }
