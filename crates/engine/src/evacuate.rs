@@ -1,0 +1,193 @@
+//! Taking a pipeline's unfinished events away from it, to move or to drop them.
+//!
+//! Only the holder of the pipeline's lease may do that, and it may be another replica. So whoever
+//! wants it done leaves a request in the store, and the holder writes the result in its place.
+
+use std::time::Duration;
+
+use hookspan_core::bus::WINDOW;
+use hookspan_core::{Bus, Event, Expect, Millis, Store, StoreError, Write};
+use serde::{Deserialize, Serialize};
+
+use crate::progress::Progress;
+use crate::records::{self, BATCH, Bell, Dead, Waiting};
+use crate::{Error, Parts, removed};
+
+/// A request that nobody took up is not carried out long after its maker gave up on it.
+pub const REQUEST_LIFETIME: Duration = Duration::from_secs(120);
+
+/// How long a bus that reports a backlog may deliver none of it.
+const BUS_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Serialize, Deserialize)]
+pub struct Request {
+    /// The pipeline to move the events to. With none, they are dropped.
+    pub to: Option<String>,
+    /// Events accepted later stay.
+    pub until: Millis,
+    pub result: Option<Moved>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Moved {
+    pub events: u64,
+    /// Events that both pipelines collected while one was being replaced by the other.
+    pub already_there: u64,
+    pub dead_letters: u64,
+}
+
+async fn pending(store: &dyn Store, pipeline: &str) -> Result<Vec<(String, Request)>, StoreError> {
+    let keys = store.keys(&records::prefix("request", pipeline)).await?;
+    let mut requests = records::load_all::<Request>(store, &keys).await?;
+    requests.retain(|(_, request)| request.result.is_none());
+    Ok(requests)
+}
+
+pub async fn has_requests(store: &dyn Store, pipeline: &str) -> Result<bool, StoreError> {
+    Ok(!pending(store, pipeline).await?.is_empty())
+}
+
+/// The caller holds the pipeline's lease, and runs no session.
+pub async fn carry_out_requests(parts: &Parts, pipeline: &str, shared: bool) -> Result<(), Error> {
+    for (key, mut request) in pending(&*parts.store, pipeline).await? {
+        request.result = Some(evacuate(parts, pipeline, shared, &request).await?);
+        parts.store.save(&key, &request, Expect::Any, Some(REQUEST_LIFETIME)).await?;
+    }
+    Ok(())
+}
+
+/// Moves what a consumer has collected to its pipeline's inbox, and deletes the consumer.
+pub async fn retire_consumer(parts: &Parts, pipeline: &str, shared: bool) -> Result<(), Error> {
+    let keep = |waiting: Waiting| waiting.into_inbox(pipeline).map(Some);
+    let kept = drain(&*parts.bus, &*parts.store, pipeline, shared, Millis::now(), keep).await?;
+    parts.bus.remove(pipeline).await?;
+    if kept > 0 {
+        tracing::warn!(pipeline, events = kept, "the removed pipeline has stopped collecting; its events are kept");
+    }
+    Ok(())
+}
+
+/// Moves everything on a bus that nobody is using to its pipelines' inboxes, where a bridge on any
+/// other bus will find it. It gives the number of events.
+pub async fn unload(bus: &dyn Bus, store: &dyn Store) -> Result<u64, Error> {
+    let mut count = 0;
+    for consumer in bus.consumers().await? {
+        let keep = |waiting: Waiting| waiting.into_inbox(&consumer.name).map(Some);
+        count += drain(bus, store, &consumer.name, false, Millis(u64::MAX), keep).await?;
+    }
+    Ok(count)
+}
+
+async fn evacuate(parts: &Parts, from: &str, shared: bool, request: &Request) -> Result<Moved, Error> {
+    let store = &*parts.store;
+    let removed = removed::registration(store, from).await?.and_then(|registration| registration.removed);
+    let target = match &request.to {
+        Some(to) => removed::registration(store, to).await?.unwrap_or_default(),
+        None => Default::default(),
+    };
+    let is_there = |event: &Event| {
+        let since = target.sources.get(&event.attributes().source).zip(removed);
+        since.is_some_and(|(since, removed)| event.accepted() > removed.max(*since))
+    };
+    let mut moved = Moved::default();
+    let mut send = |waiting: Waiting| {
+        if is_there(&waiting.event) {
+            moved.already_there += 1;
+            return Ok(None);
+        }
+        moved.events += 1;
+        request.to.as_deref().map(|to| waiting.into_inbox(to)).transpose()
+    };
+
+    for kind in ["wait", "inbox"] {
+        for keys in store.keys(&records::prefix(kind, from)).await?.chunks(BATCH) {
+            let mut writes = Vec::new();
+            // A drop reads nothing that it need not, so it also clears records that are damaged.
+            for (_, mut waiting) in load_or_skip(store, keys, request.to.is_none()).await? {
+                let progress = store.load::<Progress>(&records::progress_key(from, waiting.event.uid())).await;
+                let progress = progress.or_else(|error| if request.to.is_none() { Ok(None) } else { Err(error) })?;
+                waiting.progress = waiting.progress.or(progress.map(|(progress, _)| progress));
+                writes.extend(send(waiting)?);
+            }
+            for key in keys {
+                writes.push(records::delete(key));
+                writes.extend(records::uid_of(key).map(|uid| records::delete(records::progress_key(from, uid))));
+            }
+            store.write(writes).await?;
+        }
+    }
+    drain(&*parts.bus, store, from, shared, request.until, &mut send).await?;
+
+    if let Some(to) = &request.to {
+        if removed.is_some() {
+            moved.dead_letters = move_dead_letters(store, from, to).await?;
+        }
+        store.write(vec![Bell::Inbox.ring(to)?]).await?;
+    }
+    Ok(moved)
+}
+
+async fn load_or_skip(store: &dyn Store, keys: &[String], skip: bool) -> Result<Vec<(String, Waiting)>, StoreError> {
+    match records::load_all(store, keys).await {
+        Err(StoreError::Refused(_)) if skip => Ok(Vec::new()),
+        other => other,
+    }
+}
+
+async fn move_dead_letters(store: &dyn Store, from: &str, to: &str) -> Result<u64, StoreError> {
+    let keys = store.keys(&records::prefix("dead", from)).await?;
+    for keys in keys.chunks(BATCH) {
+        let mut writes = Vec::new();
+        for (key, dead) in records::load_all::<Dead>(store, keys).await? {
+            writes.extend([records::put(records::ordered_key("dead", to, dead.event.uid()), &dead)?, records::delete(key)]);
+        }
+        store.write(writes).await?;
+    }
+    Ok(keys.len() as u64)
+}
+
+/// Takes a consumer's events off the bus, up to those accepted at `until`, and makes the write that
+/// `send` gives for each. A consumer that does not exist has none.
+async fn drain(
+    bus: &dyn Bus,
+    store: &dyn Store,
+    consumer: &str,
+    shared: bool,
+    until: Millis,
+    mut send: impl FnMut(Waiting) -> Result<Option<Write>, StoreError>,
+) -> Result<u64, Error> {
+    let has_backlog = || async {
+        Ok::<_, Error>(bus.consumers().await?.iter().any(|found| found.name == consumer && found.backlog > 0))
+    };
+    if !has_backlog().await? {
+        return Ok(0);
+    }
+    let subscription = bus.subscribe(consumer, shared).await?;
+    let (mut count, mut last_delivery) = (0, tokio::time::Instant::now());
+    loop {
+        let Ok(deliveries) = tokio::time::timeout(Duration::from_millis(200), subscription.next(WINDOW)).await else {
+            // Other replicas may be holding the rest of a shared consumer's events.
+            if !has_backlog().await? || (shared && last_delivery.elapsed() > BUS_PATIENCE / 6) {
+                return Ok(count);
+            }
+            if last_delivery.elapsed() > BUS_PATIENCE {
+                return Err(Error::Refused(format!("the bus has events for {consumer}, and does not deliver them")));
+            }
+            continue;
+        };
+        last_delivery = tokio::time::Instant::now();
+        let deliveries = deliveries?;
+        let (mut tags, mut writes) = (Vec::new(), Vec::new());
+        for delivery in deliveries.iter().take_while(|delivery| delivery.event.accepted() <= until) {
+            tags.push(delivery.tag);
+            writes.extend(send(Waiting::of(delivery.event.clone()))?);
+        }
+        store.write(writes).await?;
+        subscription.ack(&tags);
+        subscription.flush().await?;
+        count += tags.len() as u64;
+        if tags.len() < deliveries.len() {
+            return Ok(count);
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! A pipeline's names and metric handles, made once so that no event pays for them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookspan_core::observe::{PipelineObserver, StepAttempt};
+use hookspan_core::{Event, Failure, Millis, Outcome};
+use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
+
+use crate::Pipeline;
+use crate::pipeline::Refusal;
+
+const STEP_OUTCOMES: [&str; 5] = ["ok", "retry", "throttled", "credentials", "permanent"];
+
+pub fn describe() {
+    use metrics::{describe_counter, describe_gauge, describe_histogram};
+    describe_counter!("hookspan_events_received_total", "Events that reached a source, by what became of them.");
+    describe_counter!("hookspan_deliveries_total", "Events that a pipeline finished with, by how they ended.");
+    describe_counter!("hookspan_step_attempts_total", "Attempts at a step, by how they ended.");
+    describe_histogram!("hookspan_step_duration_seconds", "How long an attempt at a step took.");
+    describe_histogram!("hookspan_delivery_lag_seconds", "The time from an event's acceptance to its delivery.");
+    describe_gauge!("hookspan_backlog", "Accepted events that a pipeline has not finished with.");
+    describe_gauge!("hookspan_dead_letters", "Dead letters that nobody has replayed or dropped.");
+    describe_gauge!("hookspan_oldest_waiting_seconds", "The age of the oldest event that a pipeline is working on.");
+    describe_gauge!("hookspan_pipeline_owner", "1 on the replica that owns a pipeline.");
+    describe_gauge!("hookspan_orphaned_events", "Unfinished events of pipelines that were removed.");
+    describe_gauge!("hookspan_bus_up", "1 while the bus takes events.");
+    describe_gauge!("hookspan_state_up", "1 while the state store answers.");
+}
+
+/// A pipeline that is ready to run.
+pub struct Metered {
+    pub pipeline: Arc<Pipeline>,
+    pub steps: Vec<StepMeters>,
+    pub oldest: Gauge,
+    pub owner: Gauge,
+    observer: Arc<dyn PipelineObserver>,
+    not_its_type: Arc<str>,
+    when_is_false: Arc<str>,
+    delivered: Counter,
+    filtered: Counter,
+    merged: Counter,
+    dead: Counter,
+    lag: Histogram,
+}
+
+pub struct StepMeters {
+    pub name: Arc<str>,
+    attempts: [Counter; STEP_OUTCOMES.len()],
+    duration: Histogram,
+}
+
+impl StepMeters {
+    pub fn attempted(&self, failure: Option<&Failure>, took: Duration) {
+        let label = failure.map_or("ok", Failure::label);
+        if let Some(index) = STEP_OUTCOMES.iter().position(|outcome| *outcome == label) {
+            self.attempts[index].increment(1);
+        }
+        self.duration.record(took);
+    }
+}
+
+impl Metered {
+    pub fn new(pipeline: Arc<Pipeline>, observer: Arc<dyn PipelineObserver>) -> Self {
+        let name = || pipeline.name.clone();
+        let ended = |outcome| counter!("hookspan_deliveries_total", "pipeline" => name(), "outcome" => outcome);
+        let step = |index| {
+            let step = pipeline.step_name(index);
+            let attempts = STEP_OUTCOMES.map(|outcome| {
+                counter!("hookspan_step_attempts_total", "pipeline" => name(), "step" => step.clone(), "outcome" => outcome)
+            });
+            let duration = histogram!("hookspan_step_duration_seconds", "pipeline" => name(), "step" => step.clone());
+            StepMeters { name: step.into(), attempts, duration }
+        };
+        let when = pipeline.when.as_ref().map_or("", |when| when.source());
+        Self {
+            steps: (0..pipeline.steps.len()).map(step).collect(),
+            oldest: gauge!("hookspan_oldest_waiting_seconds", "pipeline" => name()),
+            owner: gauge!("hookspan_pipeline_owner", "pipeline" => name()),
+            observer,
+            not_its_type: format!("its type is not in types: [{}]", pipeline.types.join(", ")).into(),
+            when_is_false: format!("when is false: {when}").into(),
+            delivered: ended("delivered"),
+            filtered: ended("filtered"),
+            merged: ended("merged"),
+            dead: ended("dead"),
+            lag: histogram!("hookspan_delivery_lag_seconds", "pipeline" => name()),
+            pipeline,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.pipeline.name
+    }
+
+    /// How an event that was not admitted ends.
+    pub fn outcome_of(&self, refusal: Refusal) -> Outcome {
+        match refusal {
+            Refusal::Type => Outcome::Filtered(self.not_its_type.clone()),
+            Refusal::When => Outcome::Filtered(self.when_is_false.clone()),
+            Refusal::Broken { setting, cause } => Outcome::Dead { step: setting.into(), cause },
+        }
+    }
+
+    /// Counts, logs and reports the end of a run.
+    pub fn ran(&self, event: &Arc<Event>, attempts: Vec<StepAttempt>, outcome: Outcome) {
+        let (pipeline, id) = (self.name(), event.attributes().id.as_str());
+        match &outcome {
+            Outcome::Delivered => {
+                self.delivered.increment(1);
+                self.lag.record(Millis::now().since(event.accepted()));
+            }
+            Outcome::Filtered(_) => self.filtered.increment(1),
+            Outcome::Merged => self.merged.increment(1),
+            Outcome::Waiting { .. } => {}
+            Outcome::Dead { step, cause } => {
+                self.dead.increment(1);
+                tracing::error!(pipeline, event_id = id, step = &**step, error = %cause, "dead letter");
+            }
+        }
+        tracing::debug!(pipeline, event_id = id, outcome = outcome.label(), "ran");
+        self.observer.ran(event, attempts, outcome);
+    }
+
+    /// Counts and reports events that `types` left out.
+    pub fn skipped(&self, events: &[Arc<Event>]) {
+        if !events.is_empty() {
+            self.filtered.increment(events.len() as u64);
+            self.observer.skipped(events, &self.not_its_type);
+        }
+    }
+}

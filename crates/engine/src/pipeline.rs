@@ -1,0 +1,162 @@
+//! A checked pipeline, and which events it takes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hookspan_core::event::UNREADABLE;
+use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid};
+use hookspan_template::{Escape, Expression, Template};
+
+pub struct Pipeline {
+    pub name: String,
+    pub sources: Vec<String>,
+    /// Patterns in which `*` is a wildcard. With none, every type is taken.
+    pub types: Vec<String>,
+    pub when: Option<Expression>,
+    pub order: Order,
+    pub retry: Retry,
+    pub gather: Gather,
+    /// The most events that run at once on one replica.
+    pub concurrency: usize,
+    /// The most events that wait in the state store. The rest stay on the bus.
+    pub max_waiting: usize,
+    pub steps: Vec<PipelineStep>,
+}
+
+/// Which events must run one at a time. An event whose key is empty is unordered.
+#[derive(Clone, Debug)]
+pub enum Order {
+    Subject,
+    By(Template),
+    None,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Retry {
+    pub delay: Duration,
+    pub max_delay: Duration,
+    pub give_up_after: Duration,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self {
+            delay: Duration::from_secs(1),
+            max_delay: Duration::from_secs(5 * 60),
+            give_up_after: Duration::from_secs(24 * 3600),
+        }
+    }
+}
+
+/// How several events become one run.
+#[derive(Clone, Debug)]
+pub enum Gather {
+    None,
+    /// For each order key, only the last event of a burst runs.
+    Debounce { wait: Duration, max_wait: Duration },
+    /// One run for many events. `by` takes the place of the order key.
+    Digest { every: Duration, max: usize, by: Option<Template> },
+}
+
+pub struct PipelineStep {
+    pub id: Option<String>,
+    /// The step's `type`.
+    pub kind: String,
+    /// Changes when the step's text does. It tells an edited step from a moved one.
+    pub fingerprint: Uid,
+    pub when: Option<Expression>,
+    pub for_each: Option<Expression>,
+    pub step: Arc<dyn Step>,
+}
+
+/// Why an event does not reach the steps.
+pub(crate) enum Refusal {
+    Type,
+    When,
+    /// The pipeline's `when` or `order_by`, named by `setting`, could not be evaluated.
+    Broken { setting: &'static str, cause: Cause },
+}
+
+impl Pipeline {
+    pub const DEFAULT_CONCURRENCY: usize = 128;
+    pub const DEFAULT_MAX_WAITING: usize = 100_000;
+    pub const MAX_ITEMS: usize = 10_000;
+
+    /// What logs, metrics and dead letters call a step: its id, else its type and position.
+    pub fn step_name(&self, index: usize) -> String {
+        let step = &self.steps[index];
+        step.id.clone().unwrap_or_else(|| format!("{}#{}", step.kind, index + 1))
+    }
+
+    /// Whether every replica runs it, rather than one owner.
+    pub fn is_shared(&self) -> bool {
+        matches!((&self.order, &self.gather), (Order::None, Gather::None))
+    }
+
+    pub(crate) fn consumer(&self) -> ConsumerSpec {
+        ConsumerSpec { name: self.name.clone(), sources: self.sources.clone(), shared: self.is_shared() }
+    }
+
+    /// Filters an event, and names its lane.
+    pub(crate) fn admit(&self, event: &Event) -> Result<Uid, Refusal> {
+        let attributes = event.attributes();
+        if attributes.kind == UNREADABLE && attributes.source == "bus" {
+            let cause = Cause::new("the bus held a message that is not a CloudEvents JSON envelope");
+            return Err(Refusal::Broken { setting: "from", cause });
+        }
+        if !self.types.is_empty() && !self.types.iter().any(|pattern| matches(pattern, &attributes.kind)) {
+            return Err(Refusal::Type);
+        }
+        let broken = |setting| move |error| Refusal::Broken { setting, cause: Cause::new(error) };
+        if let Some(when) = &self.when
+            && !when.test(&Scope::of(event)).map_err(broken("when"))?
+        {
+            return Err(Refusal::When);
+        }
+        let render = |template: &Template| template.render(&Scope::of(event), Escape::None);
+        let keyed = |key: &str| if key.is_empty() { event.uid() } else { Uid::of(&[key]) };
+        Ok(match (&self.gather, &self.order) {
+            (Gather::Digest { by: Some(by), .. }, _) => Uid::of(&[&render(by).map_err(broken("digest.by"))?]),
+            (Gather::Digest { by: None, .. }, _) => Uid::of(&[""]),
+            (_, Order::Subject) => keyed(&attributes.subject),
+            (_, Order::By(by)) => keyed(&render(by).map_err(broken("order_by"))?),
+            (_, Order::None) => event.uid(),
+        })
+    }
+}
+
+/// Whether `text` fits a pattern in which `*` stands for any run of characters.
+fn matches(pattern: &str, text: &str) -> bool {
+    let Some(star) = pattern.bytes().position(|byte| byte == b'*') else { return pattern == text };
+    let Some(mut rest) = text.strip_prefix(&pattern[..star]) else { return false };
+    let mut parts = pattern[star + 1..].split('*');
+    let last = parts.next_back().unwrap_or_default();
+    for part in parts {
+        let Some(at) = rest.find(part) else { return false };
+        rest = &rest[at + part.len()..];
+    }
+    rest.ends_with(last)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::matches;
+
+    #[test]
+    fn a_star_stands_for_any_run_and_nothing_else_is_special() {
+        for (pattern, text, expected) in [
+            ("note.create", "note.create", true),
+            ("note.create", "notexcreate", false),
+            ("note", "note.create", false),
+            ("*", "", true),
+            ("note.*", "note.create", true),
+            ("*.create", "note.create", true),
+            ("*.create", "note.created", false),
+            ("a*b*c", "a.b.b.c", true),
+            ("a*b*c", "a.c", false),
+            ("ab*ba", "aba", false),
+        ] {
+            assert_eq!(matches(pattern, text), expected, "{pattern} on {text}");
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Runs a pipeline once, with no bus and no retries, for `hookspan test`.
+
+use std::sync::Arc;
+
+use hookspan_core::observe::{PipelineObserver, StepAttempt};
+use hookspan_core::{Cause, Event, Failure, Millis, Outcome, Store};
+
+use crate::meters::Metered;
+use crate::progress::Progress;
+use crate::steps::{Halt, Pass, Setting};
+use crate::{Gather, Pipeline};
+
+/// What one run did. The outcome is `Waiting` where the bridge would have tried again.
+pub struct Rehearsal {
+    pub outcome: Outcome,
+    pub attempts: Vec<StepAttempt>,
+}
+
+struct Unobserved;
+
+impl PipelineObserver for Unobserved {
+    fn ran(&self, _: &Arc<Event>, _: Vec<StepAttempt>, _: Outcome) {}
+    fn skipped(&self, _: &[Arc<Event>], _: &Arc<str>) {}
+}
+
+/// Runs `events` as one burst, and tells what became of each. So a debounce runs the last event of
+/// each key, and a digest runs once for each group.
+pub async fn rehearse(pipeline: &Arc<Pipeline>, events: &[Arc<Event>], store: Arc<dyn Store>) -> Vec<Rehearsal> {
+    let metered = Arc::new(Metered::new(pipeline.clone(), Arc::new(Unobserved)));
+    let setting = Setting { metered: metered.clone(), store, lease: None, stopping: Default::default() };
+    let lanes: Vec<_> = events.iter().map(|event| pipeline.admit(event).ok()).collect();
+    let mut rehearsals = Vec::new();
+    for (index, event) in events.iter().enumerate() {
+        let ended = |outcome| Rehearsal { outcome, attempts: Vec::new() };
+        let is_superseded = !matches!(pipeline.gather, Gather::None) && lanes[index + 1..].contains(&lanes[index]);
+        rehearsals.push(match pipeline.admit(event) {
+            Err(refusal) => ended(metered.outcome_of(refusal)),
+            Ok(_) if is_superseded => ended(Outcome::Merged),
+            Ok(lane) => {
+                let is_digest = matches!(pipeline.gather, Gather::Digest { .. });
+                let group = events.iter().zip(&lanes).filter(|(_, other)| is_digest && **other == Some(lane));
+                run_once(&setting, event, &group.map(|(event, _)| event.clone()).collect::<Vec<_>>()).await
+            }
+        });
+    }
+    rehearsals
+}
+
+async fn run_once(setting: &Setting, event: &Arc<Event>, events: &[Arc<Event>]) -> Rehearsal {
+    let progress = Progress::starting(Millis::now());
+    let mut pass = Pass { setting, event, events, closed: &[], progress, revision: None, attempts: Vec::new(), worked: 0 };
+    let name = |step: usize| setting.metered.steps[step].name.clone();
+    let outcome = match pass.run().await {
+        Ok(()) => Outcome::Delivered,
+        Err(Halt::Failed { step, failure: Failure::Permanent(cause) }) => Outcome::Dead { step: name(step), cause },
+        Err(Halt::Failed { step, failure }) => Outcome::Waiting { step: name(step), cause: failure.cause().clone() },
+        Err(Halt::Store(error)) => Outcome::Waiting { step: "".into(), cause: Cause::new(error) },
+        Err(Halt::Blocked { .. } | Halt::Interrupted) => {
+            Outcome::Waiting { step: "".into(), cause: Cause::new("the run was interrupted") }
+        }
+    };
+    Rehearsal { outcome, attempts: pass.attempts }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use hookspan_core::{Step, StepContext, Uid};
+    use serde_json::Value;
+
+    use super::*;
+    use crate::{Order, PipelineStep, Retry};
+
+    struct Nothing;
+
+    #[async_trait::async_trait]
+    impl Step for Nothing {
+        fn connection(&self) -> Option<&str> {
+            None
+        }
+
+        async fn run(&self, _: &StepContext<'_>) -> Result<Value, Failure> {
+            Ok(Value::Null)
+        }
+    }
+
+    /// A pipeline whose steps are written `id:type:text`.
+    pub fn pipeline(steps: &[&str]) -> Pipeline {
+        let step = |written: &&str| {
+            let parts: Vec<_> = written.split(':').collect();
+            PipelineStep {
+                id: Some(parts[0].to_owned()).filter(|id| !id.is_empty()),
+                kind: parts[1].to_owned(),
+                fingerprint: Uid::of(&parts),
+                when: None,
+                for_each: None,
+                step: Arc::new(Nothing),
+            }
+        };
+        Pipeline {
+            name: "p".into(),
+            sources: Vec::new(),
+            types: Vec::new(),
+            when: None,
+            order: Order::Subject,
+            retry: Retry::default(),
+            gather: Gather::None,
+            concurrency: 1,
+            max_waiting: 1,
+            steps: steps.iter().map(step).collect(),
+        }
+    }
+}
