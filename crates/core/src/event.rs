@@ -41,6 +41,7 @@ pub struct Event {
     attributes: Attributes,
     uid: Uid,
     accepted: Millis,
+    origin: String,
     envelope: Bytes,
     data_at: Range<usize>,
     data: OnceLock<Value>,
@@ -69,6 +70,7 @@ struct Envelope<'a> {
     workspace: Option<String>,
     hookspanversion: Option<u32>,
     hookspanuid: Option<Uid>,
+    hookspanorigin: Option<String>,
     #[serde(borrow)]
     hookspanaccepted: Option<Cow<'a, str>>,
     #[serde(borrow)]
@@ -112,12 +114,22 @@ impl Event {
         let data_at = out.len()..out.len() + json.len();
         out.extend_from_slice(json.as_bytes());
         out.push(b'}');
-        Self { attributes, uid, accepted, envelope: out.into(), data_at, data: data.into() }
+        Self { attributes, uid, accepted, origin: String::new(), envelope: out.into(), data_at, data: data.into() }
     }
 
     /// As [`Event::new`], for a payload that did not arrive as JSON text of its own.
     pub fn from_value(attributes: Attributes, data: Value) -> Self {
         Self::new(attributes, &data.to_string(), data)
+    }
+
+    /// Names the space in which the event's id is unique, where one source has several.
+    pub fn with_origin(mut self, origin: &str) -> Self {
+        let mut out = Vec::from(std::mem::take(&mut self.envelope));
+        out.pop();
+        out.extend_from_slice(br#","hookspanorigin":"#);
+        let _ = serde_json::to_writer(&mut out, origin);
+        out.push(b'}');
+        Self { envelope: out.into(), origin: origin.into(), ..self }
     }
 
     /// Reads an envelope, hookspan's own or any other CloudEvents producer's.
@@ -150,7 +162,8 @@ impl Event {
             workspace: envelope.workspace.unwrap_or_default(),
         };
         let accepted = accepted.unwrap_or_else(Millis::now);
-        Ok(Self { attributes, uid, accepted, envelope: bytes, data_at, data: OnceLock::new() })
+        let origin = envelope.hookspanorigin.unwrap_or_default();
+        Ok(Self { attributes, uid, accepted, origin, envelope: bytes, data_at, data: OnceLock::new() })
     }
 
     /// Reads a message taken off a bus. One that is no envelope becomes an [`UNREADABLE`] event,
@@ -184,7 +197,7 @@ impl Event {
     /// the id up, since such an id never comes again.
     pub fn dedupe_key(&self) -> Option<Uid> {
         let Attributes { id, source, .. } = &self.attributes;
-        (id.parse() != Ok(self.uid)).then(|| Uid::of(&[source, id]))
+        (id.parse() != Ok(self.uid)).then(|| Uid::of(&[source, &self.origin, id]))
     }
 
     /// The event as it travels on the bus.
@@ -245,7 +258,9 @@ mod tests {
     #[test]
     fn only_a_senders_id_is_deduplicated() {
         assert_eq!(event("", "1").dedupe_key(), None);
-        assert_eq!(event("e1", "1").dedupe_key(), Some(Uid::of(&["board", "e1"])));
+        assert_eq!(event("e1", "1").dedupe_key(), Some(Uid::of(&["board", "", "e1"])));
+        let elsewhere = Event::decode(event("e1", "1").with_origin("other").envelope().clone()).unwrap();
+        assert_eq!(elsewhere.dedupe_key(), Some(Uid::of(&["board", "other", "e1"])));
     }
 
     #[test]
