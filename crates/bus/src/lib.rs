@@ -1,6 +1,7 @@
 //! The durable buses of hookspan: embedded, NATS JetStream and AMQP.
 
 mod address;
+pub mod embedded;
 pub mod nats;
 pub mod tls;
 
@@ -28,7 +29,7 @@ pub struct Options {
 /// Opens the bus. It is `Unavailable` while a broker is not there yet, and the caller tries again.
 pub async fn open(options: &Options, _store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
     match options.url.trim() {
-        "" => Err(BusError::Refused("--bus is empty".into())),
+        "embedded" => embedded::open(&options.data_dir, options.max_bytes),
         _ => Err(BusError::Refused("--bus takes embedded, or a nats://, tls://, amqp:// or amqps:// URL".into())),
     }
 }

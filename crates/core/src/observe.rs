@@ -28,6 +28,11 @@ impl Trace {
         self.0.lock().push(exchange);
     }
 
+    /// Whether the attempt has made no call yet.
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
     pub fn into_exchanges(self) -> Vec<Exchange> {
         self.0.into_inner()
     }

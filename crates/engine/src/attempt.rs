@@ -41,10 +41,20 @@ pub enum Next {
     /// It is delivered, filtered or dead.
     Finish,
     /// Try again after this long. The connection that failed, if one did, may be down.
-    Sleep { wait: Duration, failed: Option<(Arc<str>, Cause)> },
-    Throttle { gate: String, wait: Duration },
+    Sleep {
+        wait: Duration,
+        failed: Option<(Arc<str>, Cause)>,
+    },
+    Throttle {
+        gate: String,
+        wait: Duration,
+    },
     /// Wait for a connection, but no longer than `patience`.
-    Block { closed: Closed, called: bool, patience: Option<Duration> },
+    Block {
+        closed: Closed,
+        called: bool,
+        patience: Option<Duration>,
+    },
 }
 
 impl Next {
@@ -214,7 +224,8 @@ async fn wait_or_give_up(
 
     // An event that is turned away at the same gate again has nothing new to write.
     let is_as_before = before.is_some_and(|before| {
-        (before.paused.is_some(), before.failures, &*before.step) == (progress.paused.is_some(), progress.failures, &*step)
+        (before.paused.is_some(), before.failures, &*before.step)
+            == (progress.paused.is_some(), progress.failures, &*step)
             && (before.done.len(), &before.each) == (progress.done.len(), &progress.each)
     });
     if is_as_before && pass.worked == 0 {

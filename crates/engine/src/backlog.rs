@@ -62,12 +62,9 @@ impl Engine {
     /// Brings the gauges up to date. They are read from the bus and the store, so they are right on
     /// every replica, and cost nothing between scrapes.
     pub async fn refresh_gauges(&self) {
-        let (backlog, state) = tokio::join!(
-            tokio::time::timeout(GAUGE_PATIENCE, self.backlog()),
-            tokio::time::timeout(GAUGE_PATIENCE, self.parts.store.count("pipeline/")),
-        );
-        gauge!("hookspan_bus_up").set(u8::from(self.parts.bus.is_up()));
-        gauge!("hookspan_state_up").set(u8::from(matches!(state, Ok(Ok(_)))));
+        let (backlog, is_state_up) = tokio::join!(tokio::time::timeout(GAUGE_PATIENCE, self.backlog()), self.is_state_up());
+        gauge!("hookspan_bus_up").set(u8::from(self.is_bus_up()));
+        gauge!("hookspan_state_up").set(u8::from(is_state_up));
         let Ok(Ok(rows)) = backlog else { return };
         let orphaned: u64 = rows.iter().filter(|row| row.removed).map(|row| row.backlog + row.dead_letters).sum();
         gauge!("hookspan_orphaned_events").set(orphaned as f64);
@@ -75,6 +72,14 @@ impl Engine {
             gauge!("hookspan_backlog", "pipeline" => row.pipeline.clone()).set(row.backlog as f64);
             gauge!("hookspan_dead_letters", "pipeline" => row.pipeline).set(row.dead_letters as f64);
         }
+    }
+
+    pub fn is_bus_up(&self) -> bool {
+        self.parts.bus.is_up()
+    }
+
+    pub async fn is_state_up(&self) -> bool {
+        matches!(tokio::time::timeout(GAUGE_PATIENCE, self.parts.store.get("pipeline/-")).await, Ok(Ok(_)))
     }
 
     pub(crate) async fn check_known(&self, name: &str) -> Result<(), Error> {
@@ -97,7 +102,12 @@ impl Engine {
     }
 
     /// One page of the events that wait in the state store, and how many there are in all.
-    pub async fn waiting(&self, selection: &Selection, offset: usize, limit: usize) -> Result<(Vec<WaitingEvent>, usize), Error> {
+    pub async fn waiting(
+        &self,
+        selection: &Selection,
+        offset: usize,
+        limit: usize,
+    ) -> Result<(Vec<WaitingEvent>, usize), Error> {
         let (store, keys) = (&*self.parts.store, self.waiting_keys(selection).await?);
         let page: Vec<_> = keys.iter().skip(offset).take(limit).cloned().collect();
         let events = records::load_all::<Waiting>(store, &page).await?.into_iter().map(|(key, waiting)| async move {
@@ -144,7 +154,9 @@ impl Engine {
         if let Some(to) = to {
             self.check_known(to).await?;
             if to == from || (self.pipeline(to).is_none() && !self.is_run_elsewhere(to).await?) {
-                return Err(Error::Refused(format!("events can only move to another, running pipeline, and {to:?} is not one")));
+                return Err(Error::Refused(format!(
+                    "events can only move to another, running pipeline, and {to:?} is not one"
+                )));
             }
         }
         let store = &*self.parts.store;

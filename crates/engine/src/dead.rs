@@ -45,7 +45,8 @@ struct WithEvent {
 impl Selection {
     /// The keys of the chosen records, by pipeline and then oldest first.
     pub(crate) async fn keys(&self, store: &dyn Store, kinds: &[&str], what: &str) -> Result<Vec<String>, Error> {
-        let is_name = |name: &str| !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
+        let is_name =
+            |name: &str| !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
         if let Some(name) = self.pipeline.as_deref().filter(|name| !is_name(name)) {
             return Err(Error::NotFound(format!("no pipeline is named {name:?}")));
         }
@@ -85,19 +86,25 @@ impl Selection {
 
 impl Engine {
     /// One page of dead letters, and how many there are in all.
-    pub async fn dead_letters(&self, selection: &Selection, offset: usize, limit: usize) -> Result<(Vec<DeadLetter>, usize), Error> {
+    pub async fn dead_letters(
+        &self,
+        selection: &Selection,
+        offset: usize,
+        limit: usize,
+    ) -> Result<(Vec<DeadLetter>, usize), Error> {
         let keys = self.dead_keys(selection).await?;
         let page: Vec<_> = keys.iter().skip(offset).take(limit).cloned().collect();
-        let letters = records::load_all::<Dead>(&*self.parts.store, &page).await?.into_iter().map(|(key, dead)| DeadLetter {
-            id: records::public_id(&key),
-            pipeline: records::pipeline_of(&key).to_owned(),
-            step: dead.progress.step,
-            error: dead.progress.error,
-            died: dead.died.to_string(),
-            done: dead.progress.done.into_iter().map(|mark| mark.name).collect(),
-            event: dead.event,
-            events: dead.events,
-        });
+        let letters =
+            records::load_all::<Dead>(&*self.parts.store, &page).await?.into_iter().map(|(key, dead)| DeadLetter {
+                id: records::public_id(&key),
+                pipeline: records::pipeline_of(&key).to_owned(),
+                step: dead.progress.step,
+                error: dead.progress.error,
+                died: dead.died.to_string(),
+                done: dead.progress.done.into_iter().map(|mark| mark.name).collect(),
+                event: dead.event,
+                events: dead.events,
+            });
         Ok((letters.collect(), keys.len()))
     }
 
@@ -145,7 +152,12 @@ impl Engine {
     }
 
     fn revive(&self, pipeline: &str, dead: Dead, from_start: bool) -> Vec<Waiting> {
-        let waiting = |event, events, progress: Progress| Waiting { event, events, sealed: true, progress: Some(progress.for_replay()) };
+        let waiting = |event, events, progress: Progress| Waiting {
+            event,
+            events,
+            sealed: true,
+            progress: Some(progress.for_replay()),
+        };
         let has_no_digest = self.pipeline(pipeline).is_some_and(|found| !matches!(found.gather, Gather::Digest { .. }));
         if dead.events.len() > 1 && has_no_digest {
             dead.events.into_iter().map(|event| waiting(event, Vec::new(), Progress::default())).collect()

@@ -32,6 +32,13 @@ pub enum Error {
     Refused(String),
 }
 
+impl Error {
+    /// Whether waiting for the bus or the store would not help.
+    pub fn is_final(&self) -> bool {
+        !matches!(self, Self::Bus(BusError::Unavailable(_)) | Self::Store(StoreError::Unavailable(_) | StoreError::Conflict))
+    }
+}
+
 /// What the engine runs on.
 #[derive(Clone)]
 pub struct Parts {

@@ -139,7 +139,10 @@ async fn move_dead_letters(store: &dyn Store, from: &str, to: &str) -> Result<u6
     for keys in keys.chunks(BATCH) {
         let mut writes = Vec::new();
         for (key, dead) in records::load_all::<Dead>(store, keys).await? {
-            writes.extend([records::put(records::ordered_key("dead", to, dead.event.uid()), &dead)?, records::delete(key)]);
+            writes.extend([
+                records::put(records::ordered_key("dead", to, dead.event.uid()), &dead)?,
+                records::delete(key),
+            ]);
         }
         store.write(writes).await?;
     }

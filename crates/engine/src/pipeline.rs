@@ -53,9 +53,16 @@ impl Default for Retry {
 pub enum Gather {
     None,
     /// For each order key, only the last event of a burst runs.
-    Debounce { wait: Duration, max_wait: Duration },
+    Debounce {
+        wait: Duration,
+        max_wait: Duration,
+    },
     /// One run for many events. `by` takes the place of the order key.
-    Digest { every: Duration, max: usize, by: Option<Template> },
+    Digest {
+        every: Duration,
+        max: usize,
+        by: Option<Template>,
+    },
 }
 
 pub struct PipelineStep {
@@ -74,7 +81,10 @@ pub(crate) enum Refusal {
     Type,
     When,
     /// The pipeline's `when` or `order_by`, named by `setting`, could not be evaluated.
-    Broken { setting: &'static str, cause: Cause },
+    Broken {
+        setting: &'static str,
+        cause: Cause,
+    },
 }
 
 impl Pipeline {

@@ -48,7 +48,8 @@ pub async fn rehearse(pipeline: &Arc<Pipeline>, events: &[Arc<Event>], store: Ar
 
 async fn run_once(setting: &Setting, event: &Arc<Event>, events: &[Arc<Event>]) -> Rehearsal {
     let progress = Progress::starting(Millis::now());
-    let mut pass = Pass { setting, event, events, closed: &[], progress, revision: None, attempts: Vec::new(), worked: 0 };
+    let mut pass =
+        Pass { setting, event, events, closed: &[], progress, revision: None, attempts: Vec::new(), worked: 0 };
     let name = |step: usize| setting.metered.steps[step].name.clone();
     let outcome = match pass.run().await {
         Ok(()) => Outcome::Delivered,

@@ -38,7 +38,8 @@ pub async fn registration(store: &dyn Store, pipeline: &str) -> Result<Option<Re
 pub async fn register(store: &dyn Store, consumer: &ConsumerSpec) -> Result<(), StoreError> {
     let before = registration(store, &consumer.name).await?.unwrap_or_default();
     let since = |source: &String| (source.clone(), before.sources.get(source).copied().unwrap_or_else(Millis::now));
-    let now = Registration { sources: consumer.sources.iter().map(since).collect(), shared: consumer.shared, removed: None };
+    let now =
+        Registration { sources: consumer.sources.iter().map(since).collect(), shared: consumer.shared, removed: None };
     if now != before {
         store.save(&key(&consumer.name), &now, Expect::Any, None).await?;
     }
@@ -122,13 +123,18 @@ impl Engine {
         let (parts, store) = (&self.parts, &*self.parts.store);
         if is_requested || parts.bus.consumers().await?.iter().any(|consumer| consumer.name == name) {
             let lease_name = records::lease_name(name);
-            let Ok(lease) = tokio::time::timeout(LEASE_WAIT, parts.leases.own(&lease_name)).await else { return Ok(()) };
+            let Ok(lease) = tokio::time::timeout(LEASE_WAIT, parts.leases.own(&lease_name)).await else {
+                return Ok(());
+            };
             let work = async {
-                let Some(registration) = registration(store, name).await?.filter(|found| found.removed.is_some()) else {
+                let Some(registration) = registration(store, name).await?.filter(|found| found.removed.is_some())
+                else {
                     return Ok(());
                 };
                 evacuate::retire_consumer(parts, name, registration.shared).await?;
-                store.save(&key(name), &Registration { sources: BTreeMap::new(), ..registration }, Expect::Any, None).await?;
+                store
+                    .save(&key(name), &Registration { sources: BTreeMap::new(), ..registration }, Expect::Any, None)
+                    .await?;
                 evacuate::carry_out_requests(parts, name, false).await
             };
             let result = tokio::select! {

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use hookspan_core::observe::StepAttempt;
-use hookspan_core::{Event, Expect, Failure, Lease, Millis, Revision, Scope, StepContext, Store, StoreError, Trace, Uid};
+use hookspan_core::{
+    Event, Expect, Failure, Lease, Millis, Revision, Scope, StepContext, Store, StoreError, Trace, Uid,
+};
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
@@ -24,9 +26,15 @@ const FAILURES_A_PASS: usize = 8;
 
 /// Why a pass ended before the last step.
 pub enum Halt {
-    Failed { step: usize, failure: Failure },
+    Failed {
+        step: usize,
+        failure: Failure,
+    },
     /// The step's connection is down, so it was not called.
-    Blocked { step: usize, closed: Closed },
+    Blocked {
+        step: usize,
+        closed: Closed,
+    },
     /// The lease is gone or the process is stopping. What was done is noted.
     Interrupted,
     Store(StoreError),
@@ -254,7 +262,9 @@ impl Pass<'_> {
                     }
                 }
                 // An earlier item's failure comes first, or the event would neither back off nor give up.
-                Err(halt @ Halt::Failed { failure: Failure::Throttled { .. }, .. }) => return Err(retry.unwrap_or(halt)),
+                Err(halt @ Halt::Failed { failure: Failure::Throttled { .. }, .. }) => {
+                    return Err(retry.unwrap_or(halt));
+                }
                 Err(halt) => return Err(halt),
             }
         }

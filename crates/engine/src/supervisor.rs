@@ -95,7 +95,7 @@ impl Supervisor {
     /// Runs sessions in one role, until it is time to stop or `step_down` returns.
     async fn serve(&mut self, lease: Option<&Arc<dyn Lease>>, step_down: impl Future<Output = ()>) -> End {
         let mut step_down = std::pin::pin!(step_down);
-        let mut failures = 0;
+        let mut failures = 0u32;
         loop {
             let directions = self.directions.borrow_and_update().clone();
             let (metered, started) = (directions.metered.clone(), Instant::now());

@@ -91,7 +91,9 @@ impl Consumer {
             }
             cursor.backlog += 1;
             match cursor.reader.as_mut().filter(|reader| reader.behind.is_none()) {
-                Some(reader) if reader.queue.len() < WINDOW && reader.bytes < QUEUE_BYTES => reader.push(seq, event.clone()),
+                Some(reader) if reader.queue.len() < WINDOW && reader.bytes < QUEUE_BYTES => {
+                    reader.push(seq, event.clone())
+                }
                 Some(reader) => reader.behind = Some(seq),
                 None => {}
             }
@@ -113,8 +115,14 @@ impl Cursor {
     pub fn begin_reading(&mut self) -> u64 {
         self.readings += 1;
         let behind = (self.backlog > 0).then(|| self.floor());
-        self.reader =
-            Some(Reader { id: self.readings, queue: VecDeque::new(), bytes: 0, behind, is_reading: false, failure: None });
+        self.reader = Some(Reader {
+            id: self.readings,
+            queue: VecDeque::new(),
+            bytes: 0,
+            behind,
+            is_reading: false,
+            failure: None,
+        });
         self.readings
     }
 
@@ -174,7 +182,9 @@ impl Cursor {
 
     /// Queues what the disk had in `range`, when the log's last event is `head`.
     pub fn fill(&mut self, id: u64, range: Range<u64>, events: Vec<(u64, Arc<Event>)>, head: u64) {
-        if let Some(reader) = self.reader.as_mut().filter(|reader| reader.id == id && reader.behind == Some(range.start)) {
+        if let Some(reader) =
+            self.reader.as_mut().filter(|reader| reader.id == id && reader.behind == Some(range.start))
+        {
             events.into_iter().for_each(|(seq, event)| reader.push(seq, event));
             reader.behind = (range.end <= head).then_some(range.end);
             reader.is_reading = false;

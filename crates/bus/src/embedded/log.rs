@@ -170,7 +170,9 @@ impl Log {
             })?;
         for consumer in &mut consumers {
             let sql = "SELECT route, count(*) FROM events WHERE seq > ?1 GROUP BY route";
-            for (id, count) in self.rows(sql, [consumer.counted_to as i64], |row| Ok((number(row, 0)?, number(row, 1)?)))? {
+            for (id, count) in
+                self.rows(sql, [consumer.counted_to as i64], |row| Ok((number(row, 0)?, number(row, 1)?)))?
+            {
                 if routes.get(id as usize).is_some_and(|route| route.consumers.contains(&consumer.name)) {
                     consumer.backlog += count;
                 }
@@ -300,7 +302,9 @@ impl Log {
 
     pub fn into_thread(mut self) -> Result<LogThread, BusError> {
         let (jobs, queue) = mpsc::channel::<Job>();
-        let thread = std::thread::Builder::new().name("bus".into()).spawn(move || queue.into_iter().for_each(|job| job(&mut self)));
+        let thread = std::thread::Builder::new()
+            .name("bus".into())
+            .spawn(move || queue.into_iter().for_each(|job| job(&mut self)));
         let thread = thread.map_err(|error| BusError::Refused(format!("cannot start the bus's thread: {error}")))?;
         Ok(LogThread { jobs, thread })
     }
@@ -316,7 +320,10 @@ pub struct LogThread {
 }
 
 impl LogThread {
-    pub async fn run<T: Send + 'static>(&self, job: impl FnOnce(&mut Log) -> T + Send + 'static) -> Result<T, BusError> {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Log) -> T + Send + 'static,
+    ) -> Result<T, BusError> {
         let (reply, answer) = oneshot::channel();
         let _ = self.jobs.send(Box::new(move |log| drop(reply.send(job(log)))));
         answer.await.map_err(|_| super::closed())

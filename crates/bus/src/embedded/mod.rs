@@ -113,7 +113,8 @@ impl Bus for Embedded {
     /// There is one process, so a new subscription always replaces the last, shared or not.
     async fn subscribe(&self, name: &str, _shared: bool) -> Result<Box<dyn Subscription>, BusError> {
         let consumer = self.0.consumers.lock().get(name).cloned();
-        let consumer = consumer.ok_or_else(|| BusError::Unavailable(format!("the bus has no consumer named {name}")))?;
+        let consumer =
+            consumer.ok_or_else(|| BusError::Unavailable(format!("the bus has no consumer named {name}")))?;
         let reading = consumer.cursor.lock().begin_reading();
         consumer.has_news.notify_waiters();
         Ok(Box::new(Reading { shared: self.0.clone(), consumer, id: reading }))

@@ -92,7 +92,9 @@ impl Pump {
         let Space { used, spare, disk_free, disk_total } = self.space;
         if used + self.added + size > self.max_bytes {
             let limit = self.max_bytes;
-            return Err(BusError::Unavailable(format!("the embedded bus is full: its limit is {limit} bytes (--bus-max-size)")));
+            return Err(BusError::Unavailable(format!(
+                "the embedded bus is full: its limit is {limit} bytes (--bus-max-size)"
+            )));
         }
         if disk_total > 0 && disk_free + spare < RESERVE.min(disk_total / 4) + self.added + size {
             return Err(BusError::Unavailable("the disk of the embedded bus is full".into()));
@@ -111,7 +113,8 @@ impl Pump {
     async fn write(&mut self, mut commit: Commit) -> Result<(Commit, Vec<Option<u64>>), BusError> {
         commit.head = self.head;
         commit.routes.extend(self.routes.all.iter().filter(|route| !route.is_saved).map(|route| route.row.clone()));
-        let (commit, result) = self.log.run(|log| (log.commit(&commit), commit)).await.map(|(result, commit)| (commit, result))?;
+        let (commit, result) =
+            self.log.run(|log| (log.commit(&commit), commit)).await.map(|(result, commit)| (commit, result))?;
         if result.is_ok() {
             self.routes.all.iter_mut().for_each(|route| route.is_saved = true);
         } else {
@@ -120,7 +123,11 @@ impl Pump {
         Ok((commit, result.map_err(failed)?))
     }
 
-    async fn commit(&mut self, publishes: Vec<(Arc<Event>, Reply<Published>)>, flushes: Vec<(Arc<Consumer>, Reply<()>)>) {
+    async fn commit(
+        &mut self,
+        publishes: Vec<(Arc<Event>, Reply<Published>)>,
+        flushes: Vec<(Arc<Consumer>, Reply<()>)>,
+    ) {
         let (mut events, mut replies) = (Vec::with_capacity(publishes.len()), Vec::with_capacity(publishes.len()));
         for (event, reply) in publishes {
             let size = event.envelope().len() as u64;
@@ -158,7 +165,9 @@ impl Pump {
                 replies.into_iter().for_each(|reply| drop(reply.send(Err(error.clone()))));
                 // The acks are tried again with the next commit, or after the next tidying.
                 self.is_untidy = true;
-                self.shared.work.lock().as_mut().map(|work| work.flushes.extend(flushes));
+                if let Some(work) = &mut *self.shared.work.lock() {
+                    work.flushes.extend(flushes);
+                }
             }
         }
     }
@@ -166,13 +175,15 @@ impl Pump {
     /// The rows of those consumers that have changed and still exist.
     fn snapshots<'a>(&self, consumers: impl Iterator<Item = &'a Arc<Consumer>>) -> Vec<ConsumerRow> {
         let existing = self.shared.consumers.lock();
-        let exists = |consumer: &Arc<Consumer>| existing.get(&consumer.name).is_some_and(|found| Arc::ptr_eq(found, consumer));
+        let exists =
+            |consumer: &Arc<Consumer>| existing.get(&consumer.name).is_some_and(|found| Arc::ptr_eq(found, consumer));
         let changed = consumers.filter(|consumer| exists(consumer) && consumer.cursor.lock().is_dirty);
         changed.map(|consumer| consumer.snapshot(self.head)).collect()
     }
 
     fn hand_out(&mut self, commit: &Commit, positions: &[Option<u64>]) {
-        let stored = commit.events.iter().zip(positions).filter_map(|((route, event), seq)| Some((*route, (*seq)?, event)));
+        let stored =
+            commit.events.iter().zip(positions).filter_map(|((route, event), seq)| Some((*route, (*seq)?, event)));
         let stored: Vec<_> = stored.collect();
         for &(route, seq, _) in &stored {
             self.routes.published(route, seq);

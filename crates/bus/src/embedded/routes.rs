@@ -30,7 +30,8 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(rows: Vec<RouteRow>, head: u64, consumers: &Consumers) -> Self {
-        let all = rows.into_iter().map(|row| Route { row, is_saved: true, consumers: Vec::new(), last: head }).collect();
+        let all =
+            rows.into_iter().map(|row| Route { row, is_saved: true, consumers: Vec::new(), last: head }).collect();
         let mut routes = Self { all, by_source: HashMap::new() };
         routes.relink(consumers);
         routes

@@ -62,7 +62,8 @@ impl Session {
                 continue;
             }
             let lane = setting.metered.pipeline.admit(&waiting.event).ok();
-            let ticket = self.ticket(lane.unwrap_or(waiting.event.uid()), &waiting.event, waiting.sealed || lane.is_none());
+            let ticket =
+                self.ticket(lane.unwrap_or(waiting.event.uid()), &waiting.event, waiting.sealed || lane.is_none());
             arrivals.push((key, ticket, waiting));
         }
 
@@ -77,7 +78,8 @@ impl Session {
             writes.push(records::delete(&*key));
         }
         self.park().await?;
-        if arrivals.iter().any(|(_, ticket, _)| self.lanes.get(ticket.lane).is_some_and(|lane| lane.held().count() > 0)) {
+        if arrivals.iter().any(|(_, ticket, _)| self.lanes.get(ticket.lane).is_some_and(|lane| lane.held().count() > 0))
+        {
             // A lane that is settling cannot be parked. That takes a moment.
             self.store_rests = Some(Instant::now() + Duration::from_millis(5));
             return Ok(());

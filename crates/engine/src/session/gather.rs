@@ -50,7 +50,8 @@ fn first_group(gather: &Gather, tickets: impl Iterator<Item = Ticket>) -> Option
 
 impl Session {
     fn group_of(&self, lane: &Lane) -> Option<Group> {
-        first_group(&self.setting.metered.pipeline.gather, lane.jobs.iter().map(|job| job.ticket)).filter(|_| !lane.gathered)
+        first_group(&self.setting.metered.pipeline.gather, lane.jobs.iter().map(|job| job.ticket))
+            .filter(|_| !lane.gathered)
     }
 
     /// When the lane's debounce or digest falls due, or None if its head can run now.
@@ -131,7 +132,8 @@ mod tests {
     use super::*;
 
     fn group(gather: &Gather, seconds: &[u64]) -> (usize, u64, bool) {
-        let ticket = |at: &u64| Ticket { seq: 0, lane: Uid(0), uid: Uid(0), accepted: Millis(at * 1000), sealed: false };
+        let ticket =
+            |at: &u64| Ticket { seq: 0, lane: Uid(0), uid: Uid(0), accepted: Millis(at * 1000), sealed: false };
         let group = first_group(gather, seconds.iter().map(ticket)).unwrap();
         (group.length, group.due.0 / 1000, group.is_complete)
     }

@@ -28,7 +28,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::Error;
 use crate::attempt::Report;
 use crate::gates::Gates;
-use crate::lanes::{Held, Job, Lanes};
+use crate::lanes::{Held, Job, Lanes, State};
 use crate::pipeline::Refusal;
 use crate::records::{self, Ticket};
 use crate::steps::Setting;
@@ -84,7 +84,11 @@ pub struct Session {
 
 impl Session {
     /// Loads the waiting keys. They come before anything on the bus.
-    pub async fn open(setting: Setting, directions: Directions, subscription: Arc<dyn Subscription>) -> Result<Self, Error> {
+    pub async fn open(
+        setting: Setting,
+        directions: Directions,
+        subscription: Arc<dyn Subscription>,
+    ) -> Result<Self, Error> {
         let keys = match setting.lease {
             Some(_) => setting.store.keys(&records::prefix("wait", setting.metered.name())).await?,
             None => Vec::new(),
@@ -321,7 +325,9 @@ impl Session {
         self.choose_to_park(now);
         if now >= self.reported + SLOW_TICK || self.lanes.is_empty() {
             self.reported = now;
-            let oldest = self.lanes.iter().filter_map(|(_, lane)| lane.jobs.front()).map(|job| job.ticket.accepted).min();
+            // A debounce or a digest waits on purpose.
+            let lanes = self.lanes.iter().filter(|(_, lane)| lane.state != State::Gathering);
+            let oldest = lanes.filter_map(|(_, lane)| lane.jobs.front()).map(|job| job.ticket.accepted).min();
             self.setting.metered.oldest.set(oldest.map_or(Duration::ZERO, |oldest| Millis::now().since(oldest)));
             if self.waiting_elsewhere > 0 {
                 self.look = Some(now);
