@@ -67,10 +67,11 @@ pub trait Store: Send + Sync {
     /// Makes many changes, in order. After a failure or a crash, some first part of them was made.
     async fn write(&self, writes: Vec<Write>) -> Result<(), StoreError>;
 
-    /// The keys under `prefix`, which is empty or ends with `/`, in byte order.
+    /// The keys under `prefix`, which is empty or ends with `/`, in byte order. A record that
+    /// expired in the last few minutes may be among them.
     async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError>;
 
-    /// How many keys there are under `prefix`.
+    /// How many keys there are under `prefix`. A count of 10,000 or more may be 10 s old.
     async fn count(&self, prefix: &str) -> Result<u64, StoreError>;
 
     /// Whether other processes may use this store at the same time.

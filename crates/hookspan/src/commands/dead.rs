@@ -1,0 +1,114 @@
+//! `hookspan dead`.
+
+use hookspan_engine::Selection;
+use serde_json::{Value, json};
+
+use super::client::Client;
+use super::table::table;
+use super::{Failed, Result, counted, print};
+use crate::admin::queues::{Action, Counted, LARGEST_PAGE, Page};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    verb: Verb,
+    /// Only this pipeline's dead letters
+    #[arg(long, global = true, env = "HOOKSPAN_PIPELINE", value_name = "NAME")]
+    pipeline: Option<String>,
+    /// Every dead letter, or every one of --pipeline
+    #[arg(long, global = true)]
+    all: bool,
+    /// Print JSON
+    #[arg(long, global = true, env = "HOOKSPAN_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    json: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(clap::Subcommand)]
+enum Verb {
+    /// One line for each dead letter, oldest first
+    List(Ids),
+    /// Dead letters in full, with their events
+    Show(Ids),
+    /// Run dead letters again with the current configuration, from the step that failed
+    Replay {
+        #[command(flatten)]
+        ids: Ids,
+        /// Run every step again, also those that succeeded
+        #[arg(long)]
+        from_start: bool,
+    },
+    /// Delete dead letters for good
+    Drop(Ids),
+}
+
+#[derive(clap::Args)]
+struct Ids {
+    /// Ids from `dead list`, or the events' own ids
+    #[arg(value_name = "ID")]
+    ids: Vec<String>,
+}
+
+pub async fn run(args: Args) -> Result {
+    let (Verb::List(Ids { ids })
+    | Verb::Show(Ids { ids })
+    | Verb::Drop(Ids { ids })
+    | Verb::Replay { ids: Ids { ids }, .. }) = &args.verb;
+    if args.all && !ids.is_empty() {
+        return Err(Failed::Usage("give ids or --all, not both".into()));
+    }
+    let all = args.all || (ids.is_empty() && args.pipeline.is_some() && !matches!(args.verb, Verb::Drop(_)));
+    if !all && ids.is_empty() && !matches!(args.verb, Verb::List(_)) {
+        return Err(Failed::Usage("say which dead letters: give ids from `hookspan dead list`, or --all".into()));
+    }
+    let selection = Selection { pipeline: args.pipeline.clone(), ids: ids.clone() };
+    let (route, done, from_start) = match args.verb {
+        Verb::List(_) | Verb::Show(_) => return list(&args, &selection).await,
+        Verb::Replay { from_start, .. } => ("/api/dead/replay", "replayed", from_start),
+        Verb::Drop(_) => ("/api/dead/drop", "dropped", false),
+    };
+    let action = Action { pipeline: selection.pipeline, ids: selection.ids, all, from_start };
+    let Counted { count } = args.client.post(route, &action).await?;
+    if args.json {
+        print(json!({ done: count }))
+    } else {
+        print(format!("{done} {}", counted(count as u64, "dead letter")))
+    }
+}
+
+async fn list(args: &Args, selection: &Selection) -> Result {
+    let mut letters = Vec::new();
+    loop {
+        let mut query = url::form_urlencoded::Serializer::new(format!("offset={}&limit={LARGEST_PAGE}", letters.len()));
+        query.extend_pairs(selection.pipeline.iter().map(|name| ("pipeline", name)));
+        query.extend_pairs(selection.ids.iter().map(|id| ("id", id)));
+        let Page::<Value> { items, total } = args.client.get(&format!("/api/dead?{}", query.finish())).await?;
+        let is_last = items.is_empty() || letters.len() + items.len() >= total;
+        letters.extend(items);
+        if is_last {
+            break;
+        }
+    }
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+    if args.json {
+        print(serde_json::to_string_pretty(&letters)?)
+    } else if letters.is_empty() {
+        print("no dead letters")
+    } else if matches!(args.verb, Verb::Show(_)) {
+        letters.iter().try_for_each(|letter| print(serde_json::to_string_pretty(letter)?))
+    } else {
+        let row = |letter: &Value| {
+            [
+                &letter["id"],
+                &letter["died"],
+                &letter["pipeline"],
+                &letter["step"],
+                &letter["event"]["type"],
+                &letter["error"],
+            ]
+            .map(text)
+        };
+        print(table(["ID", "DIED", "PIPELINE", "STEP", "TYPE", "ERROR"], letters.iter().map(row)))
+    }
+}
