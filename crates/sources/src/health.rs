@@ -100,7 +100,7 @@ impl Health {
             complained: Mutex::default(),
             name,
         };
-        health.set(true, None);
+        health.set(source.lease_name().is_none(), source.lease_name().map(|_| Cause::new("starting")));
         health
     }
 
@@ -124,6 +124,14 @@ impl Health {
 
     pub fn count(&self, reason: Reason) {
         self.errors[reason as usize].increment(1);
+    }
+
+    /// Counts a fault that stops the source, and logs it unless it is the same as the last.
+    pub fn went_down(&self, reason: Reason, problem: Cause) {
+        self.count(reason);
+        if self.set(false, Some(problem.clone())) {
+            tracing::warn!(source = self.name, reason = reason.label(), "{problem}");
+        }
     }
 
     /// Counts and logs a fault that leaves the source up.

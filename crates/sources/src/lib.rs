@@ -7,26 +7,31 @@
 mod health;
 mod ingress;
 mod overrides;
+mod registration;
 mod running;
 mod source;
+mod subscription;
 mod verify;
 mod webhook;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use hookspan_config::Kind;
+use hookspan_config::{At, Diagnostics, Kind, Span};
 use hookspan_connections::Connections;
 use hookspan_core::Uid;
 
 pub use health::SourceStatus;
+pub use registration::{Hook, HookAction, HookError};
 pub use running::{Options, Sources};
 pub use source::Source;
+pub use subscription::{QueryError, Resume, rewrite_subscription};
 pub use verify::headers as signature_headers;
 pub use webhook::Post;
 
 /// Every type of source.
 pub const KINDS: &[Kind<Context, Arc<Source>>] =
-    &[webhook::generic::KIND, webhook::bluescape::KIND, webhook::cycle::KIND];
+    &[webhook::generic::KIND, webhook::bluescape::KIND, webhook::cycle::KIND, subscription::KIND];
 
 /// What a source is built with.
 pub struct Context {
@@ -34,4 +39,13 @@ pub struct Context {
     pub connections: Connections,
     /// Identifies the source's settings.
     pub fingerprint: Uid,
+}
+
+/// The interval of a setting, which must not be so short as to flood a provider.
+fn at_least(every: &At<Span>, least: Duration, setting: &str, d: &mut Diagnostics) -> Duration {
+    if every.0 < least && !every.is_placeholder() {
+        d.error(&every.position, format!("\"{setting}\" must be at least {}", Span(least)));
+    }
+    // No clock can be set further ahead than its type allows.
+    every.0.clamp(least, Duration::from_secs(365 * 24 * 3600))
 }

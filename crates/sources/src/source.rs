@@ -6,6 +6,7 @@ use hookspan_core::Event;
 use http::HeaderMap;
 
 use crate::Context;
+use crate::subscription::Subscription;
 use crate::webhook::{self, Post, Webhook};
 
 /// One entry under `sources:`.
@@ -16,7 +17,8 @@ pub struct Source {
 }
 
 pub(crate) enum Input {
-    Webhook(Webhook),
+    Webhook(Box<Webhook>),
+    Subscription(Box<Subscription>),
 }
 
 impl Source {
@@ -35,6 +37,15 @@ impl Source {
     pub(crate) fn webhook(&self) -> Option<&Webhook> {
         match &self.input {
             Input::Webhook(webhook) => Some(webhook),
+            Input::Subscription(_) => None,
+        }
+    }
+
+    /// The lease on the work that one replica does for it, if it has any.
+    pub(crate) fn lease_name(&self) -> Option<String> {
+        match &self.input {
+            Input::Webhook(webhook) => webhook.registration.as_ref().map(|_| format!("registration/{}", self.name)),
+            Input::Subscription(_) => Some(format!("subscription/{}", self.name)),
         }
     }
 
@@ -55,6 +66,7 @@ impl Source {
                 Ok(webhook::Reading::Handshake(_)) => Ok(Vec::new()),
                 Err(refusal) => Err(refusal.reason),
             },
+            Input::Subscription(subscription) => subscription.events_of(&self.name, payload),
         }
     }
 

@@ -14,7 +14,7 @@ use crate::overrides::Overrides;
 use crate::source::Input;
 use crate::verify::keys::usable;
 use crate::verify::{Secrets, Tokens, Verifier};
-use crate::{Context, Source};
+use crate::{Context, Source, registration};
 
 pub const KIND: Kind<Context, Arc<Source>> = Kind { name: "bluescape.listener", schema: Config::json_schema, build };
 
@@ -27,6 +27,8 @@ struct Config {
     /// Bluescape does not sign, so the URL ends in this secret: make it long and random. A list
     /// accepts each of them, and the first is registered.
     secret: Secrets,
+    /// Creates the listener and keeps it active. It needs `--public-url`.
+    register: Option<registration::bluescape::Config>,
     #[serde(default)]
     event: Overrides,
 }
@@ -34,8 +36,9 @@ struct Config {
 fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Source>> {
     let config: Config = node.read(d)?;
     let verifier = Verifier::Path(Tokens::new(&usable(&config.secret, d)));
-    let webhook = Webhook::new(verifier, Sender::Bluescape, config.event, None);
-    Some(Source::new(context, KIND.name, Input::Webhook(webhook)))
+    let registration = config.register.and_then(|register| register.build(context, d));
+    let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Bluescape, config.event, None) };
+    Some(Source::new(context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
 /// None for the `TEST_HOOK` that Bluescape sends while it creates a listener.
@@ -68,7 +71,7 @@ pub(super) fn draft(payload: Payload) -> Result<Option<Draft>, Refusal> {
 }
 
 /// Bluescape says `NOTE_CREATE` when one subscribes, and `CREATE_NOTE` when it delivers.
-fn noun_and_verb(name: &str) -> Option<(&str, &str)> {
+pub fn noun_and_verb(name: &str) -> Option<(&str, &str)> {
     match name.split_once('_')? {
         (verb, noun) if VERBS.contains(&verb) => Some((noun, verb)),
         _ => name.rsplit_once('_'),

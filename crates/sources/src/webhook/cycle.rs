@@ -14,7 +14,7 @@ use crate::overrides::Overrides;
 use crate::source::Input;
 use crate::verify::keys::usable;
 use crate::verify::{Encoding, Keys, Layout, Secrets, Verifier};
-use crate::{Context, Source};
+use crate::{Context, Source, registration};
 
 pub const KIND: Kind<Context, Arc<Source>> = Kind { name: "cycle.webhook", schema: Config::json_schema, build };
 
@@ -25,6 +25,8 @@ struct Config {
     /// The secret behind `Cycle-Signature`, or a list of them while one is being replaced. Empty
     /// entries never match.
     secret: Secrets,
+    /// Creates the webhook if it is missing. It needs `--public-url`.
+    register: Option<registration::cycle::Config>,
     #[serde(default)]
     event: Overrides,
 }
@@ -33,8 +35,9 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let config: Config = node.read(d)?;
     let keys = Keys::new(HMAC_SHA256, usable(&config.secret, d).iter().map(|secret| secret.expose()));
     let verifier = Verifier::Body(keys, Layout::new("cycle-signature", "", Encoding::Base64));
-    let webhook = Webhook::new(verifier, Sender::Cycle, config.event, None);
-    Some(Source::new(context, KIND.name, Input::Webhook(webhook)))
+    let registration = config.register.and_then(|register| register.build(context, d));
+    let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Cycle, config.event, None) };
+    Some(Source::new(context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
 pub(super) fn draft(payload: Payload) -> Result<Draft, Refusal> {

@@ -21,6 +21,7 @@ use serde_json::{Map, Value};
 
 use crate::health::Health;
 use crate::overrides::Overrides;
+use crate::registration::Registration;
 use crate::verify::{self, Verifier};
 use body::Payload;
 use generic::Scheme;
@@ -30,6 +31,7 @@ const MOST_EVENTS: usize = 10_000;
 
 pub struct Webhook {
     pub verifier: Verifier,
+    pub registration: Option<Registration>,
     sender: Sender,
     overrides: Overrides,
     reads_headers: bool,
@@ -104,7 +106,7 @@ impl Webhook {
     fn new(verifier: Verifier, sender: Sender, overrides: Overrides, split: Option<Expression>) -> Self {
         let splits_on_headers = |split: &Expression| split.references().iter().flatten().any(|name| name == "headers");
         let reads_headers = overrides.reads("headers") || split.as_ref().is_some_and(splits_on_headers);
-        Self { verifier, sender, overrides, reads_headers, split }
+        Self { verifier, registration: None, sender, overrides, reads_headers, split }
     }
 
     /// Reads a body that has been decompressed. `health` is absent for a payload that is only being
@@ -190,8 +192,7 @@ impl Webhook {
 
 fn event(attributes: Attributes, origin: &str, payload: Payload) -> Event {
     let event = Event::new(attributes, &payload.json, payload.data);
-    let _ = origin;
-    event
+    if origin.is_empty() { event } else { event.with_origin(origin) }
 }
 
 /// The headers as templates see them.

@@ -1,0 +1,94 @@
+//! The saved cursor.
+
+use std::time::Duration;
+
+use hookspan_core::{Backoff, Cause, Expect, Lease, Store, StoreError, Uid};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use crate::health::{Health, Reason};
+
+const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    cursor: Option<Value>,
+}
+
+/// One owner's hold on the record.
+pub struct Bookmark<'a> {
+    store: &'a dyn Store,
+    lease: &'a dyn Lease,
+    health: &'a Health,
+    key: String,
+    expect: Expect,
+    saved: Option<Value>,
+}
+
+impl<'a> Bookmark<'a> {
+    pub fn new(store: &'a dyn Store, lease: &'a dyn Lease, health: &'a Health, stream: Uid) -> Self {
+        let key = format!("cursor/{}/{stream}", health.name());
+        Self { store, lease, health, key, expect: Expect::Absent, saved: None }
+    }
+
+    /// Waits for the cursor, since starting without it would leave a gap.
+    pub async fn open(&mut self) -> Option<Value> {
+        for failures in 1.. {
+            // Writing it back makes any late write of the last owner fail.
+            let Err(error) = async {
+                self.read().await?;
+                self.write(self.saved.clone()).await
+            }
+            .await
+            else {
+                break;
+            };
+            let problem = Cause::new(format_args!("cannot read the cursor: {error}"));
+            self.health.fault(Reason::State, &problem);
+            self.health.set(false, Some(problem));
+            sleep(RETRY.after(failures)).await;
+        }
+        self.saved.clone()
+    }
+
+    /// Saves the newest cursor whenever there is one.
+    pub async fn follow(&mut self, durable: &mut watch::Receiver<Option<Value>>) {
+        while durable.changed().await.is_ok() {
+            let cursor = durable.borrow_and_update().clone();
+            self.save(cursor).await;
+        }
+    }
+
+    pub async fn save(&mut self, cursor: Option<Value>) {
+        let mut failures = 0;
+        while self.saved != cursor && self.lease.is_held() {
+            let written = match self.write(cursor.clone()).await {
+                // The lease is still ours, so this was a write of ours whose answer we did not get.
+                Err(StoreError::Conflict) => self.read().await,
+                written => written,
+            };
+            if let Err(error) = written {
+                failures += 1;
+                self.health.fault(Reason::State, format_args!("cannot save the cursor: {error}"));
+                sleep(RETRY.after(failures)).await;
+            }
+        }
+    }
+
+    async fn read(&mut self) -> Result<(), StoreError> {
+        (self.saved, self.expect) = match self.store.load(&self.key).await? {
+            Some((Record { cursor }, revision)) => (cursor, Expect::Revision(revision)),
+            None => (None, Expect::Absent),
+        };
+        Ok(())
+    }
+
+    async fn write(&mut self, cursor: Option<Value>) -> Result<(), StoreError> {
+        let record = Record { cursor };
+        self.expect = Expect::Revision(self.store.save(&self.key, &record, self.expect, None).await?);
+        self.saved = record.cursor;
+        Ok(())
+    }
+}
