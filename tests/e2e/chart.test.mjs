@@ -127,7 +127,9 @@ test("an alert can be left out", async () => {
 });
 
 test("the longest release name still gives valid names", async () => {
-  const { stdout } = await helm(["template", `a.${"b".repeat(51)}`, ...ciValues("nats")], {}, { check: true });
+  const args = ["template", `a.${"b".repeat(51)}`, ...ciValues("nats")];
+  assert.match((await helm(args)).stderr, /set bus.namespace/);
+  const { stdout } = await helm(args, { bus: { namespace: "short" } }, { check: true });
   for (const document of YAML.parseAllDocuments(stdout)) assert.match(document.getIn(["metadata", "name"]), /^[a-z][a-z-]{0,62}$/);
 });
 

@@ -37,8 +37,8 @@ bus:
   # The prefix of streams, queues and state; it defaults to the release's name. Releases that share
   # a broker need different ones. Changing it leaves the backlog and the logins behind.
   namespace: ""
-  replicas: null  # copies of each stream on a NATS cluster
-  maxSize: ""  # the bus refuses events beyond it; embedded, the default is 10GiB
+  replicas: null  # how many servers of the broker's cluster keep each event
+  maxSize: ""  # the bus refuses events beyond it; the default is 10GiB
   ca: {}  # {secret, key}: a private CA
   cert: {}  # {secret, key}: a client certificate
   certKey: {}  # {secret, key}: its key

@@ -36,6 +36,9 @@
     {{- fail "autoscaling needs resources.requests.cpu, which its target is a percentage of" }}
   {{- end }}
 {{- end }}
+{{- if and (not $values.bus.namespace) (gt (len .Release.Name) 48) }}
+  {{- fail "set bus.namespace: it defaults to the release's name, which has more than its 48 characters" }}
+{{- end }}
 {{- if and $values.pipelines $values.existingConfigMap }}
   {{- fail "set pipelines or existingConfigMap, not both: only one of them would run" }}
 {{- end }}

@@ -4,8 +4,8 @@
 {{- $name := include "hookspan.fullname" . }}
 {{- $access := dict }}
 {{- range $flag, $source := dict
-  "bus-ca" $values.bus.ca "bus-cert" $values.bus.cert "bus-key" $values.bus.certKey "bus-credentials" $values.bus.credentials
-  "state-ca" $values.state.ca "state-cert" $values.state.cert "state-key" $values.state.certKey }}
+  "bus-ca" $values.bus.ca "bus-cert" $values.bus.cert "bus-cert-key" $values.bus.certKey "bus-credentials" $values.bus.credentials
+  "state-ca" $values.state.ca "state-cert" $values.state.cert "state-cert-key" $values.state.certKey }}
   {{- if $source }}{{ $_ := set $access $flag $source }}{{ end }}
 {{- end }}
 {{- $address := ternary (printf "[%s]" $values.listen.address) $values.listen.address (contains ":" $values.listen.address) -}}
