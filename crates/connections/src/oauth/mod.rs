@@ -159,7 +159,10 @@ impl OAuth {
     }
 
     pub async fn settle(&self) {
-        drop(self.turn.lock().await);
+        if self.turn.try_lock().is_err() {
+            tracing::info!(connection = self.connection, "waiting for a token refresh to finish");
+            drop(self.turn.lock().await);
+        }
     }
 
     pub fn register_metrics(&self) {
