@@ -160,7 +160,7 @@ describe("a rate limit", { concurrency: 3 }, () => {
     });
 
     test(`from a 429 rests the whole connection on ${name}`, async (t) => {
-      const { sink, bridges } = await startAll(t, { rate_limit: "1000/s" });
+      const { sink, bridges } = await startAll(t);
       sink.script({ status: 429, headers: { "retry-after": "3" } });
       await send(bridges);
       await until(async () => (await Promise.all(bridges.map((bridge) => bridge.metric("hookspan_step_attempts_total", { outcome: "throttled" })))).some(Boolean));

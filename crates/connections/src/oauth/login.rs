@@ -22,6 +22,8 @@ pub struct Login {
     pub help: String,
     state: String,
     verifier: String,
+    /// The field that the redirect will carry.
+    expects: String,
 }
 
 /// A login that is stored.
@@ -33,6 +35,21 @@ pub struct LoggedIn {
 }
 
 impl Login {
+    /// Checks that an address could be this login's redirect, without using it up.
+    pub fn check(&self, address: &str) -> Result<(), String> {
+        let (answer, expects) = (answer_in(address), &self.expects);
+        if address.contains("response_type=") {
+            Err("that is the address of the login page: open it, and give the one where the browser ends up".into())
+        // Bluescape's documents show redirects with no `state` at all.
+        } else if answer.get("state").is_some_and(|state| *state != self.state) {
+            Err("that address belongs to another login: its `state` differs".into())
+        } else if answer.contains_key(expects) || answer.contains_key("error") {
+            Ok(())
+        } else {
+            Err(format!("that address has no `{expects}=`: give all of it, as the browser shows it after the login"))
+        }
+    }
+
     /// Whether an address carries this login's `state`. One that no person pasted must.
     pub fn is_answered_by(&self, address: &str) -> bool {
         answer_in(address).get("state").is_some_and(|state| *state == self.state)
@@ -42,9 +59,9 @@ impl Login {
 impl OAuth {
     pub fn begin_login(&self) -> Result<Login, Failure> {
         let (name, provider) = (&self.connection, &self.provider);
-        let response_type = match provider.grant {
-            Grant::AuthorizationCode => "code",
-            Grant::Implicit => "token",
+        let (response_type, expects) = match provider.grant {
+            Grant::AuthorizationCode => ("code", "code"),
+            Grant::Implicit => ("token", "access_token"),
             Grant::ClientCredentials => {
                 return Err(Failure::permanent(format!(
                     "connection \"{name}\" uses client credentials, and needs no login"
@@ -74,16 +91,13 @@ impl OAuth {
 
         let symptom = if provider.is_bluescape { "\"Oops, something went wrong\"" } else { "an error" };
         let help = format!("If the page shows {symptom}, the redirect URL may differ. {}", provider.redirect_help());
-        Ok(Login { url: url.into(), redirect_uri: provider.redirect_uri.clone(), help, state, verifier })
+        Ok(Login { url: url.into(), redirect_uri: provider.redirect_uri.clone(), help, state, verifier, expects: expects.into() })
     }
 
     pub async fn finish_login(self: &Arc<Self>, login: &Login, redirected_to: &str) -> Result<LoggedIn, Failure> {
+        login.check(redirected_to).map_err(Failure::permanent)?;
         let answer = answer_in(redirected_to);
         let field = |name| answer.get(name).and_then(Value::as_str).filter(|value| !value.is_empty());
-        // Bluescape's documents show redirects with no `state` at all.
-        if field("state").is_some_and(|state| state != login.state) {
-            return Err(Failure::permanent("that address belongs to another login: its `state` differs"));
-        }
         if let Some(error) = field("error") {
             let mut said =
                 field("error_description").map_or(error.into(), |description| format!("{error} ({description})"));
@@ -92,15 +106,11 @@ impl OAuth {
             }
             return Err(Failure::permanent(format!("the provider refused the login: {said}")));
         }
-        let lacks = |what| {
-            Failure::permanent(format!(
-                "that address has no `{what}`: give all of it, as the browser shows it after the login"
-            ))
-        };
+        let empty = || Failure::permanent(format!("the `{}` in that address is empty", login.expects));
         let tokens = match self.provider.grant {
-            Grant::Implicit => read_tokens(&answer, Millis::now()).ok_or_else(|| lacks("#access_token="))?,
+            Grant::Implicit => read_tokens(&answer, Millis::now()).ok_or_else(empty)?,
             _ => {
-                let code = Secret::issued(field("code").ok_or_else(|| lacks("code="))?);
+                let code = Secret::issued(field("code").ok_or_else(empty)?);
                 self.provider.redeem(&self.network, code.expose(), &login.verifier).await?
             }
         };
@@ -109,7 +119,6 @@ impl OAuth {
             oauth.under_lease(async { oauth.keep(oauth.load().await?, tokens).await }).await
         })
         .await?;
-        self.recover();
         tracing::info!(connection = self.connection, "logged in");
         Ok(logged_in)
     }

@@ -72,7 +72,8 @@ impl OAuth {
     async fn refresh(&self, need: &Need) -> Result<Authorization, Failure> {
         let mut record = self.load().await?;
         let deadline = Instant::now() + LATE_SAVE;
-        while record.refreshing && self.services.store.is_shared() && Instant::now() < deadline {
+        let is_shared = self.services.store.is_shared();
+        while record.refreshing && is_shared && Instant::now() < deadline && self.take(&record, need).is_none() {
             sleep(AGAIN).await;
             record = self.load().await?;
         }
