@@ -109,7 +109,8 @@ impl Connection {
         loop {
             let authorization = self.authorization().await?;
             let scope = if matches!(self.service, Service::Slack) { request.route() } else { "" };
-            let claim = Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: refreshed };
+            let claim =
+                Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: !trace.is_empty() };
             self.limits.admit(claim).await?;
 
             let mut headers = self.headers_with(request.headers.clone(), authorization.as_ref());

@@ -14,7 +14,8 @@ fn build(yaml: &str) -> Result<Arc<Connection>, String> {
     let mut d = Diagnostics::new();
     let node = hookspan_config::parse(yaml, &mut d).unwrap();
     let kind = Kind::of(KINDS, "connection", &node, &mut d).unwrap();
-    let connection = (kind.build)(&node.filtered(|key| !key.is_word("type")), &Context { name: "api".into(), services }, &mut d);
+    let connection =
+        (kind.build)(&node.filtered(|key| !key.is_word("type")), &Context { name: "api".into(), services }, &mut d);
     connection.filter(|_| !d.has_errors()).ok_or(d.to_string())
 }
 
@@ -78,7 +79,10 @@ fn each_mistake_in_the_settings_is_named() {
         ("{type: http, url: 'https://{{data.host}}/'}", "cannot hold a template"),
         ("{type: http, url: 'https://a:b@h'}", "holds a user name or a password"),
         ("{type: http, url: 'https://h', token: t, basic: {username: u}}", "has `token` and `basic`"),
-        ("{type: http, url: 'https://h', token: t, headers: {Authorization: x}}", "already set the Authorization header"),
+        (
+            "{type: http, url: 'https://h', token: t, headers: {Authorization: x}}",
+            "already set the Authorization header",
+        ),
         ("{type: http, url: 'https://h', token: \"a\\nb\"}", "holds a line break"),
         ("{type: http, url: 'https://h', headers: {'X Y': z}}", "is not a header name"),
         ("{type: http, url: 'https://h', ca: ca.pem}", "ca: ${file:PATH}"),

@@ -91,7 +91,14 @@ impl OAuth {
 
         let symptom = if provider.is_bluescape { "\"Oops, something went wrong\"" } else { "an error" };
         let help = format!("If the page shows {symptom}, the redirect URL may differ. {}", provider.redirect_help());
-        Ok(Login { url: url.into(), redirect_uri: provider.redirect_uri.clone(), help, state, verifier, expects: expects.into() })
+        Ok(Login {
+            url: url.into(),
+            redirect_uri: provider.redirect_uri.clone(),
+            help,
+            state,
+            verifier,
+            expects: expects.into(),
+        })
     }
 
     pub async fn finish_login(self: &Arc<Self>, login: &Login, redirected_to: &str) -> Result<LoggedIn, Failure> {
