@@ -15,7 +15,7 @@ use crate::{Engine, Error, Gather};
 #[serde(default)]
 pub struct Selection {
     pub pipeline: Option<String>,
-    /// Ids as listed, or the events' own ids.
+    /// Ids as listed, or the events' own ids or uids.
     pub ids: Vec<String>,
 }
 
@@ -61,9 +61,9 @@ impl Selection {
         let wanted: HashSet<_> = self.ids.iter().cloned().collect();
         let (mut missing, mut chosen) = (wanted.clone(), HashSet::new());
         for key in &keys {
-            let id = records::public_id(key);
-            if wanted.contains(&id) {
-                missing.remove(&id);
+            let ids = [records::public_id(key), records::uid_of(key).map(String::from).unwrap_or_default()];
+            for id in ids.iter().filter(|id| wanted.contains(*id)) {
+                missing.remove(id);
                 chosen.insert(key.clone());
             }
         }

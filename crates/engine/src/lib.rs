@@ -34,5 +34,5 @@ pub use backlog::{Backlog, WaitingEvent};
 pub use dead::{DeadLetter, Selection};
 pub use engine::{Engine, Error, Parts};
 pub use evacuate::{Moved, unload};
-pub use pipeline::{Gather, Order, Pipeline, PipelineStep, Retry};
+pub use pipeline::{Gather, Order, Pipeline, PipelineStep, Retry, matches};
 pub use rehearse::{Rehearsal, rehearse};

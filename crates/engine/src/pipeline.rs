@@ -136,7 +136,7 @@ impl Pipeline {
 }
 
 /// Whether `text` fits a pattern in which `*` stands for any run of characters.
-fn matches(pattern: &str, text: &str) -> bool {
+pub fn matches(pattern: &str, text: &str) -> bool {
     let Some(star) = pattern.bytes().position(|byte| byte == b'*') else { return pattern == text };
     let Some(mut rest) = text.strip_prefix(&pattern[..star]) else { return false };
     let mut parts = pattern[star + 1..].split('*');
