@@ -1,8 +1,15 @@
 //! The durable buses of hookspan: embedded, NATS JetStream and AMQP.
+//!
+//! All three keep the contract of [`hookspan_core::Bus`], which `tests/conformance` checks. The two
+//! brokers share their routing (`routes`) and the engine's side of a subscription (`feed`).
 
 mod address;
+mod amqp;
+mod broker;
 pub mod embedded;
+mod feed;
 pub mod nats;
+mod routes;
 pub mod tls;
 
 use std::path::PathBuf;
@@ -27,9 +34,13 @@ pub struct Options {
 }
 
 /// Opens the bus. It is `Unavailable` while a broker is not there yet, and the caller tries again.
-pub async fn open(options: &Options, _store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
-    match options.url.trim() {
-        "embedded" => embedded::open(&options.data_dir, options.max_bytes),
+pub async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
+    broker::describe_metrics();
+    let url = options.url.trim().to_ascii_lowercase();
+    match url.split_once("://") {
+        None if url == "embedded" => embedded::open(&options.data_dir, options.max_bytes),
+        Some(("nats" | "tls", _)) => nats::open(broker::checked(options)?, store).await,
+        Some(("amqp" | "amqps", _)) => amqp::open(broker::checked(options)?, store).await,
         _ => Err(BusError::Refused("--bus takes embedded, or a nats://, tls://, amqp:// or amqps:// URL".into())),
     }
 }

@@ -1,5 +1,142 @@
 //! The bus on NATS JetStream.
+//!
+//! One work-queue stream holds a copy of each event for each consumer that reads it, on the subject
+//! `NAMESPACE.pipelines.CONSUMER`. An ack deletes the copy and nothing else does. So a backlog is the
+//! count of a subject, a deleted JetStream consumer loses nothing, and one filter is enough, which is
+//! all that 2.9 has. Other programs get each event once, on `NAMESPACE.events.SOURCE`.
 
 mod connect;
+mod publish;
+mod reader;
+mod stream;
 
-pub use connect::connect;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use async_nats::{Client, Subject};
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+pub use self::connect::connect;
+use self::reader::Puller;
+use self::stream::Stream;
+use crate::Options;
+use crate::broker::{PUBLISH_PATIENCE, second_replica, within};
+use crate::feed::Feeds;
+use crate::routes::Routes;
+
+struct NatsBus {
+    stream: Arc<Stream>,
+    routes: Arc<Routes>,
+    feeds: Feeds<Subject>,
+    /// Whether the stream answered when it was last asked.
+    has_stream: Arc<AtomicBool>,
+    background: DropGuard,
+}
+
+pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
+    let client = connect(&options.url, &options.access).await?;
+    let stop = CancellationToken::new();
+    let background = stop.clone().drop_guard();
+    if !store.is_shared() {
+        let answering = claim_namespace(client.clone(), &options.namespace).await?;
+        tokio::spawn(stop.clone().run_until_cancelled_owned(answering));
+    }
+    let bus = NatsBus {
+        stream: Arc::new(Stream::open(client, options).await?),
+        routes: Arc::new(Routes::load(store).await?),
+        feeds: Feeds::new(),
+        has_stream: Arc::new(AtomicBool::new(true)),
+        background,
+    };
+    let (stream, routes, has_stream) = (bus.stream.clone(), bus.routes.clone(), bus.has_stream.clone());
+    let upkeep = async move { tokio::join!(routes.follow(), watch(&stream, &has_stream)) };
+    tokio::spawn(stop.run_until_cancelled_owned(upkeep));
+    Ok(Arc::new(bus))
+}
+
+/// Fails if another process answers for the namespace. What it returns answers for this one.
+async fn claim_namespace(client: Client, namespace: &str) -> Result<impl Future<Output = ()> + use<>, BusError> {
+    let subject = format!("{namespace}.lock");
+    if client.request(subject.clone(), "".into()).await.is_ok() {
+        return Err(second_replica(namespace, "Leave --state out, so that the replicas share their state in NATS"));
+    }
+    let mut questions = client.subscribe(subject).await.map_err(|error| BusError::Unavailable(error.to_string()))?;
+    Ok(async move {
+        while let Some(question) = questions.next().await {
+            if let Some(reply) = question.reply {
+                let _ = client.publish(reply, "".into()).await;
+            }
+        }
+    })
+}
+
+async fn watch(stream: &Stream, has_stream: &AtomicBool) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let found = stream.ensure().await;
+        match (has_stream.swap(found.is_ok(), Ordering::Relaxed), found) {
+            (true, Err(error)) => tracing::warn!(%error, "the bus is down"),
+            (false, Ok(_)) => tracing::info!("the bus is up again"),
+            _ => {}
+        }
+    }
+}
+
+#[async_trait]
+impl Bus for NatsBus {
+    async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
+        let readers = self.routes.readers(&event.attributes().source);
+        within(PUBLISH_PATIENCE, "NATS", publish::publish(&self.stream, &event, &readers)).await
+    }
+
+    async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
+        self.routes.declare(consumer).await
+    }
+
+    fn forget(&self, consumer: &str) {
+        self.routes.forget(consumer);
+    }
+
+    async fn remove(&self, consumer: &str) -> Result<(), BusError> {
+        self.routes.remove(consumer).await?;
+        self.feeds.remove(consumer).await;
+        for durable in self.stream.durables(consumer).await? {
+            self.stream.delete_durable(&durable).await?;
+        }
+        self.stream.purge(consumer).await
+    }
+
+    async fn consumers(&self) -> Result<Vec<ConsumerInfo>, BusError> {
+        // A consumer that has events is listed even if the state store has lost its name.
+        let mut backlogs = self.stream.backlogs().await?;
+        for name in self.routes.names() {
+            backlogs.entry(name).or_default();
+        }
+        Ok(backlogs.into_iter().map(|(name, backlog)| ConsumerInfo { name, backlog }).collect())
+    }
+
+    async fn subscribe(&self, consumer: &str, shared: bool) -> Result<Box<dyn Subscription>, BusError> {
+        self.feeds.make_way(consumer, shared).await;
+        let puller = Puller::attach(self.stream.clone(), consumer, shared, self.feeds.was_read(consumer)).await?;
+        Ok(self.feeds.start(consumer, puller, 0))
+    }
+
+    fn is_up(&self) -> bool {
+        self.has_stream.load(Ordering::Relaxed) && self.stream.require_connection().is_ok()
+    }
+
+    async fn close(&self) {
+        self.background.token().cancel();
+        self.has_stream.store(false, Ordering::Relaxed);
+        self.feeds.close().await;
+        if self.stream.require_connection().is_ok() {
+            let client = &self.stream.client;
+            let _ =
+                tokio::time::timeout(PUBLISH_PATIENCE, async { (client.flush().await, client.drain().await) }).await;
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Reading a consumer's queue.
+//!
+//! An ordered subscription waits until the queue has no other reader. The broker requeues a reader's
+//! unacked messages at the front, in the same step that removes the reader, and from then on its
+//! acks are void. Single active consumer would do the same, but is fixed when a queue is made, and a
+//! pipeline may change between ordered and shared.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use hookspan_core::bus::WINDOW;
+use hookspan_core::{BusError, Delivery, Store};
+use lapin::options::BasicAckOptions;
+use lapin::types::FieldTable;
+use lapin::{Channel, Consumer};
+use tokio::time::Instant;
+
+use super::connect::failed;
+use super::{Broker, seen};
+use crate::broker::within;
+use crate::feed::{self, Feed, Reader};
+
+/// Every subscription has the same, so that it takes at once all that another left. If it took only
+/// a part and died, that part would be requeued behind the rest.
+const PREFETCH: u16 = WINDOW as u16;
+
+/// Longer than the broker takes to notice that a reader has gone mute.
+const TAKEOVER_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct QueueReader {
+    name: String,
+    store: Arc<dyn Store>,
+    channel: Channel,
+    consumer: Consumer,
+}
+
+impl QueueReader {
+    /// It also gives the number of messages that are known to be on their way.
+    pub async fn attach(broker: &Broker, name: &str, shared: bool) -> Result<(Self, usize), BusError> {
+        let (link, began) = (broker.link()?, Instant::now());
+        let taken = || BusError::Unavailable(format!("another replica still reads the queue of {name}"));
+        let before = loop {
+            match link.inspect(name).await? {
+                Some(queue) if shared || queue.consumer_count() == 0 => break queue,
+                _ if began.elapsed() > TAKEOVER_PATIENCE => return Err(taken()),
+                Some(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                None if broker.restore(&link, name).await? => {}
+                None => return Err(BusError::Unavailable(format!("RabbitMQ has no queue for {name}"))),
+            }
+        };
+
+        let queue = broker.layout.queue(name)?;
+        let consume = async {
+            let channel = link.reading.create_channel().await?;
+            channel.basic_qos(PREFETCH, Default::default()).await?;
+            let consumer = channel.basic_consume(queue, "".into(), Default::default(), FieldTable::default()).await?;
+            Ok(Self { name: name.to_owned(), store: broker.store.clone(), channel, consumer })
+        };
+        let reader = within(TAKEOVER_PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
+
+        match link.inspect(name).await?.filter(|after| before.consumer_count() == 0 && after.consumer_count() <= 1) {
+            Some(after) => Ok((reader, before.message_count().saturating_sub(after.message_count()) as usize)),
+            None if shared => Ok((reader, 0)),
+            None => Err(taken()),
+        }
+    }
+
+    async fn receive(&self, feed: &Feed<()>) -> Result<Infallible, BusError> {
+        let mut batches = self.consumer.clone().ready_chunks(128);
+        while let Some(batch) = batches.next().await {
+            feed.expect(batch.len());
+            let mut deliveries = Vec::with_capacity(batch.len());
+            let read: Result<(), BusError> = batch.into_iter().try_for_each(|message| {
+                let message = message.map_err(failed)?;
+                let event = feed::decode(message.data.into())?;
+                deliveries.push(Delivery { event, tag: message.delivery_tag, redelivered: message.redelivered });
+                Ok(())
+            });
+            let firsts = seen::firsts(&*self.store, &self.name, &deliveries).await?;
+            for (delivery, is_first) in deliveries.into_iter().zip(firsts) {
+                feed.push(delivery, (), is_first);
+            }
+            read?;
+        }
+        Err(BusError::Unavailable(format!("RabbitMQ has ended the subscription to the queue of {}", self.name)))
+    }
+}
+
+impl Reader<()> for QueueReader {
+    async fn run(&self, feed: &Feed<()>) {
+        let Err(error) = self.receive(feed).await;
+        feed.fail(error);
+    }
+
+    async fn ack(&self, acks: Vec<(u64, ())>, floor: u64) -> Result<(), BusError> {
+        let tags = || acks.iter().map(|&(tag, ())| tag);
+        let through = tags().filter(|&tag| tag < floor).max().map(|tag| (tag, true));
+        let frames = through.into_iter().chain(tags().filter(|&tag| tag > floor).map(|tag| (tag, false)));
+        let sent: Vec<_> =
+            frames.map(|(tag, multiple)| self.channel.basic_ack(tag, BasicAckOptions { multiple })).collect();
+        try_join_all(sent).await.map(drop).map_err(failed)
+    }
+
+    async fn confirm(&self) -> Result<(), BusError> {
+        // Acks have no answer, but a channel takes its commands in order.
+        self.channel.basic_qos(PREFETCH, Default::default()).await.map_err(failed)
+    }
+
+    async fn release(&self, _unacked: Vec<()>) {
+        // A busy channel keeps acks back until the queue has caught up, and would drop them on
+        // closing. A cancel waits for the queue.
+        let _ = self.channel.basic_cancel(self.consumer.tag(), Default::default()).await;
+        let _ = self.confirm().await;
+        let _ = self.channel.close(200, "done".into()).await;
+    }
+}
