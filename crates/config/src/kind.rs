@@ -25,7 +25,7 @@ impl<Context, Output> Kind<Context, Output> {
         }
         let Some(written) = node.get("type") else {
             let mut keys = node.entries()?.iter().map(|(key, _)| key);
-            match keys.find(|key| key.as_str().is_some_and(|key| strsim::osa_distance(key, "type") == 1)) {
+            match keys.find(|key| key.is_near("type")) {
                 Some(key) => d.error(key.position(), format!("this {noun} has no \"type\"")).suggest("type", ["type"]),
                 None => d.error(node.position(), format!("this {noun} has no \"type\"")).suggest("", names()),
             };

@@ -111,6 +111,11 @@ impl Node {
         self.as_str().is_some_and(|text| is_word(text, word))
     }
 
+    /// True if this is the text `word`, or one slip of the finger away from it.
+    pub fn is_near(&self, word: &str) -> bool {
+        self.as_str().is_some_and(|text| strsim::osa_distance(&text.trim().to_lowercase(), word) <= 1)
+    }
+
     /// A copy of this map with only the entries whose key passes `keep`.
     pub fn filtered(&self, keep: impl Fn(&Node) -> bool) -> Self {
         let Some(entries) = self.entries() else { return self.clone() };

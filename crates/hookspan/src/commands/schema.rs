@@ -1,8 +1,14 @@
-//! `hookspan schema`.
+//! `hookspan schema`: the JSON Schema of a pipeline file, for editors.
 
-#[derive(clap::Args)]
-pub struct Args {}
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
 
-pub async fn run(_: Args) -> super::Result {
-    Err(super::Failed::because("this command is not built yet"))
+pub fn run() -> ExitCode {
+    match std::io::stdout().write_all(crate::plan::schema::text().as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            eprintln!("error: cannot write the schema: {error}");
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
 }

@@ -1,21 +1,179 @@
-//! Pipeline files, checked and built.
+//! From pipeline files to a checked [`Plan`].
+//!
+//! The files' `sections` are merged first. Then connections, sources and pipelines are built in that
+//! order, since each may name the ones before. A part that fails to build still counts as defined, so
+//! one mistake draws one message.
 
+pub mod cases;
+mod pipeline;
+mod reach;
+pub mod schema;
+mod sections;
+mod steps;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use hookspan_config::Inputs;
+use hookspan_config::{At, Diagnostics, Kind, Loader, Node, Position};
+pub use hookspan_config::{Inputs, Unset};
+use hookspan_connections::{Connections, Services};
+use hookspan_core::Uid;
+use hookspan_engine::Pipeline;
+use hookspan_sources::Source;
 
+use cases::Case;
+use reach::Reach;
+use sections::Sections;
+
+/// What the files say to do.
+#[derive(Default)]
 pub struct Plan {
-    pub connections: hookspan_connections::Connections,
-    pub sources: Vec<Arc<hookspan_sources::Source>>,
-    pub pipelines: Vec<Arc<hookspan_engine::Pipeline>>,
+    pub connections: Connections,
+    pub sources: Vec<Arc<Source>>,
+    pub pipelines: Vec<Arc<Pipeline>>,
+    pub tests: Vec<Case>,
+    /// By name, to tell at the next load what is unchanged.
+    connection_prints: HashMap<String, Uid>,
+    source_prints: HashMap<String, Uid>,
 }
 
 pub struct Loaded {
+    /// None on any error.
     pub plan: Option<Plan>,
-    pub diagnostics: hookspan_config::Diagnostics,
+    pub diagnostics: Diagnostics,
     pub inputs: Inputs,
 }
 
-pub fn load(_: &[std::path::PathBuf], _: &hookspan_connections::Services, _: Option<&Plan>) -> Loaded {
-    Loaded { plan: None, diagnostics: Default::default(), inputs: Default::default() }
+/// Reads and checks the files under `paths`. Connections and sources that are as they were in
+/// `previous` are the same objects, so they keep their tokens and sockets.
+pub fn load(paths: &[PathBuf], services: &Services, previous: Option<&Plan>) -> Loaded {
+    load_with(paths, services, previous, Unset::Error)
+}
+
+/// As [`load`], for a command that may do without secrets.
+pub fn load_with(paths: &[PathBuf], services: &Services, previous: Option<&Plan>, unset: Unset) -> Loaded {
+    let mut diagnostics = Diagnostics::new();
+    let d = &mut diagnostics;
+    let mut loader = Loader::default();
+    let sections = Sections::read(&mut loader, paths, unset, d);
+    let inputs = loader.into_inputs();
+
+    let mut plan = Plan::default();
+    plan.add_connections(&sections, services, previous, d);
+    plan.add_sources(&sections, previous, d);
+    let context = hookspan_sinks::Context { connections: plan.connections.clone() };
+    let pipelines =
+        sections.pipelines.iter().filter_map(|(name, node)| pipeline::build(name, node, &sections, &context, d));
+    plan.pipelines = pipelines.map(Arc::new).collect();
+    plan.tests = sections.tests.iter().filter_map(|node| Case::read(node, &sections, d)).collect();
+
+    if !d.has_errors() {
+        warn_of_unread_sources(&plan, &sections, d);
+        if sections.connections.is_empty() && sections.sources.is_empty() && sections.pipelines.is_empty() {
+            report_nothing(paths, &inputs, d);
+        }
+    }
+    Loaded { plan: (!diagnostics.has_errors()).then_some(plan), diagnostics, inputs }
+}
+
+impl Plan {
+    fn add_connections(
+        &mut self,
+        sections: &Sections,
+        services: &Services,
+        previous: Option<&Plan>,
+        d: &mut Diagnostics,
+    ) {
+        for (name, node) in &sections.connections {
+            let print = node.fingerprint();
+            let kept = previous
+                .filter(|previous| previous.connection_prints.get(&name.value) == Some(&print))
+                .and_then(|previous| previous.connections.get(name).cloned());
+            let context = hookspan_connections::Context { name: name.value.clone(), services: services.clone() };
+            match kept.or_else(|| build(hookspan_connections::KINDS, "connection", name, node, &context, d)) {
+                Some(connection) => self.connections.insert(connection),
+                None => self.connections.declare_broken(name),
+            }
+            self.connection_prints.insert(name.value.clone(), print);
+        }
+        if !sections.complete {
+            // Any of these may be defined in the file that could not be read.
+            for name in sections.sources.iter().chain(&sections.pipelines).flat_map(|(_, node)| connections_named(node))
+            {
+                if self.connections.get(name).is_none() {
+                    self.connections.declare_broken(name);
+                }
+            }
+        }
+    }
+
+    fn add_sources(&mut self, sections: &Sections, previous: Option<&Plan>, d: &mut Diagnostics) {
+        for (name, node) in &sections.sources {
+            // A source holds on to its connection, so it changes when that does.
+            let prints = connections_named(node).into_iter().filter_map(|name| self.connection_prints.get(name.trim()));
+            let fingerprint =
+                prints.fold(node.fingerprint(), |all, one| Uid::of(&[&all.to_string(), &one.to_string()]));
+            let kept = previous
+                .filter(|previous| previous.source_prints.get(&name.value) == Some(&fingerprint))
+                .and_then(|previous| previous.sources.iter().find(|source| source.name() == name.value).cloned());
+            let context = hookspan_sources::Context {
+                name: name.value.clone(),
+                connections: self.connections.clone(),
+                fingerprint,
+            };
+            self.sources.extend(kept.or_else(|| build(hookspan_sources::KINDS, "source", name, node, &context, d)));
+            self.source_prints.insert(name.value.clone(), fingerprint);
+            Reach::Source.check(d);
+        }
+    }
+}
+
+fn build<Context, Output>(
+    kinds: &[Kind<Context, Output>],
+    noun: &str,
+    name: &At<String>,
+    node: &Node,
+    context: &Context,
+    d: &mut Diagnostics,
+) -> Option<Output> {
+    let kind = Kind::of(kinds, noun, node, d)?;
+    let built = (kind.build)(&node.filtered(|key| !key.is_word("type")), context, d);
+    explained(built, &name.position, d)
+}
+
+/// Makes sure that a part is never left out of a plan in silence.
+fn explained<T>(built: Option<T>, at: &Position, d: &mut Diagnostics) -> Option<T> {
+    if built.is_none() && !d.has_errors() {
+        d.error(at, "this cannot be checked without the values of its variables")
+            .help("set them, or give them defaults");
+    }
+    built
+}
+
+/// The value of each `connection:` under a node.
+fn connections_named(node: &Node) -> Vec<&str> {
+    let values = node.entries().unwrap_or_default().iter().map(|(_, value)| value);
+    let below = values.chain(node.items().unwrap_or_default()).flat_map(connections_named);
+    node.get("connection").and_then(Node::as_str).into_iter().chain(below).collect()
+}
+
+fn warn_of_unread_sources(plan: &Plan, sections: &Sections, d: &mut Diagnostics) {
+    for (name, _) in &sections.sources {
+        if !plan.pipelines.iter().any(|pipeline| pipeline.sources.contains(name)) {
+            d.warning(&name.position, format!("no pipeline reads the source \"{}\"", name.value))
+                .help(format!("its events are counted and not kept; give a pipeline `from: {}`", name.value));
+        }
+    }
+}
+
+/// An empty configuration is far more often a wrong path or a half-written file than a wish, and on
+/// a reload it would remove every pipeline.
+fn report_nothing(paths: &[PathBuf], inputs: &Inputs, d: &mut Diagnostics) {
+    let paths = paths.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ");
+    let message = match inputs.files() {
+        [] => format!("there is no *.yaml or *.yml file in {paths}"),
+        _ => format!("no connection, source or pipeline is defined in {paths}"),
+    };
+    d.error(&Position::default(), message).help("`hookspan init DIR` writes a starter pipeline");
 }

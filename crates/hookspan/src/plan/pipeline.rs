@@ -1,0 +1,231 @@
+//! A pipeline's settings, and their checks.
+
+use std::time::Duration;
+
+use hookspan_config::{At, Diagnostics, Node, OneOrMany, Span};
+use hookspan_engine::{Gather, Order, Pipeline, Retry};
+use hookspan_template::{Expression, Template};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::reach::Reach;
+use super::sections::Sections;
+use super::{explained, schema, steps};
+
+/// A debounce's longest wait, as a multiple of its wait, when the file gives none.
+const LONGEST_WAITS: u32 = 10;
+const DIGEST_SIZE: usize = 100;
+
+/// Takes events from sources, and runs its steps for each.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Pipeline")]
+pub struct Settings {
+    /// The source to read, or a list of them.
+    from: At<OneOrMany<At<String>>>,
+    /// The event types to take; `*` stands for any run of characters. Without it, all are taken.
+    types: Option<At<OneOrMany<String>>>,
+    /// Only events for which this is true run. If it cannot be evaluated, the event becomes a dead letter.
+    when: Option<Expression>,
+    /// Events with the same key run one at a time, in the order accepted. An empty key is unordered. `none` orders
+    /// nothing and lets all replicas share the work; `all` puts every event in one line.
+    #[schemars(extend("default" = "{{event.subject}}"))]
+    order_by: Option<At<Template>>,
+    /// How a step that may work later is tried again.
+    #[serde(default)]
+    retry: RetrySettings,
+    /// For each order key, only the last event of a burst runs. A duration alone is short for `wait`.
+    #[serde(default)]
+    #[schemars(schema_with = "schema::debounce")]
+    debounce: Option<Node>,
+    /// Runs once for many events, which the steps find in `events`.
+    digest: Option<At<Digest>>,
+    /// The most events that run at once on one replica.
+    #[schemars(range(min = 1), extend("default" = Pipeline::DEFAULT_CONCURRENCY))]
+    concurrency: Option<At<usize>>,
+    /// The most events that wait in the state store. The rest stay on the bus.
+    #[schemars(range(min = 1), extend("default" = Pipeline::DEFAULT_MAX_WAITING))]
+    max_waiting: Option<At<usize>>,
+    /// What to do, in order.
+    #[schemars(schema_with = "schema::steps")]
+    steps: At<Vec<Node>>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Retry")]
+struct RetrySettings {
+    /// The wait before the first retry. It doubles each time, with jitter.
+    #[schemars(extend("default" = Span(Retry::default().delay)))]
+    delay: Option<At<Span>>,
+    /// The longest wait between two attempts, unless the service asks for more.
+    #[schemars(extend("default" = Span(Retry::default().max_delay)))]
+    max_delay: Option<At<Span>>,
+    /// The event becomes a dead letter this long after it was accepted or replayed. Time spent paused for credentials
+    /// or a rate limit does not count. With `0s` there is one attempt.
+    #[schemars(extend("default" = Span(Retry::default().give_up_after)))]
+    give_up_after: Option<Span>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Debounce {
+    /// A burst ends when its key has been quiet for this long.
+    wait: At<Span>,
+    /// The latest event runs this long after the burst began, even if it goes on. The default is ten times `wait`.
+    max_wait: Option<At<Span>>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Digest {
+    /// How long a digest collects, from its first event.
+    every: At<Span>,
+    /// A digest runs at once when it holds this many events.
+    #[schemars(range(min = 1, max = Pipeline::MAX_ITEMS), extend("default" = DIGEST_SIZE))]
+    max: Option<At<usize>>,
+    /// Events with the same value go into the same digest. Without it, there is one for the whole pipeline.
+    by: Option<Template>,
+}
+
+pub fn build(
+    name: &At<String>,
+    node: &Node,
+    sections: &Sections,
+    context: &hookspan_sinks::Context,
+    d: &mut Diagnostics,
+) -> Option<Pipeline> {
+    let settings = node.read::<Settings>(d);
+    Reach::Pipeline.check(d);
+    // The steps are checked even when the settings around them could not be read.
+    let written = settings.as_ref().map(|settings| settings.steps.as_slice()).or_else(|| node.get("steps")?.items());
+    let in_digest = node.get("digest").is_some() || settings.as_ref().is_some_and(|settings| settings.digest.is_some());
+    let steps = steps::build(written.unwrap_or_default(), in_digest, context, d);
+    let settings = explained(settings, &name.position, d)?;
+
+    let mut sources: Vec<_> =
+        settings.from.iter().map(|name| sections.resolve(&sections.sources, "source", name, d)).collect();
+    sources.sort();
+    sources.dedup();
+    if sources.is_empty() {
+        d.error(&settings.from.position, "\"from\" names no source");
+    }
+    if settings.steps.is_empty() {
+        d.error(&settings.steps.position, "a pipeline needs at least one step");
+    }
+    let order = order(settings.order_by.as_ref(), d);
+    Some(Pipeline {
+        name: name.value.clone(),
+        sources,
+        types: settings.types.as_ref().map(|types| patterns(types, d)).unwrap_or_default(),
+        retry: retry(&settings.retry, d),
+        gather: gather(&settings, &order, d),
+        order,
+        concurrency: count(settings.concurrency.as_ref(), "concurrency", d).unwrap_or(Pipeline::DEFAULT_CONCURRENCY),
+        max_waiting: count(settings.max_waiting.as_ref(), "max_waiting", d).unwrap_or(Pipeline::DEFAULT_MAX_WAITING),
+        when: settings.when,
+        steps: steps?,
+    })
+}
+
+fn patterns(types: &At<OneOrMany<String>>, d: &mut Diagnostics) -> Vec<String> {
+    if types.is_empty() {
+        d.error(&types.position, "\"types\" is empty").help("leave it out to take every type");
+    }
+    if types.iter().any(|pattern| pattern.contains(", ")) {
+        d.warning(&types.position, "this is read as one type with a comma in it").help("write a list: [first, second]");
+    }
+    types.iter().map(|pattern| pattern.trim().to_owned()).collect()
+}
+
+fn order(order_by: Option<&At<Template>>, d: &mut Diagnostics) -> Order {
+    let Some(by) = order_by else { return Order::Subject };
+    match by.constant().map(|text| text.trim().to_lowercase()).as_deref() {
+        Some("none") => return Order::None,
+        Some(text) if text != "all" && !by.is_placeholder() => {
+            d.warning(&by.position, "this key is the same for every event, so they all run one at a time")
+                .help("write a template such as \"{{data.id}}\", `none` for no order, or `all` if one line is meant");
+        }
+        _ => {}
+    }
+    Order::By(by.value.clone())
+}
+
+fn retry(settings: &RetrySettings, d: &mut Diagnostics) -> Retry {
+    let default = Retry::default();
+    let delay = settings.delay.as_ref().map(|delay| length(delay, "delay", d));
+    let max_delay = settings.max_delay.as_ref().map(|longest| length(longest, "max_delay", d));
+    if let (Some(delay), Some(longest)) = (&settings.delay, &settings.max_delay) {
+        in_order((delay, "delay"), (longest, "max_delay"), d);
+    }
+    // A default gives way to the setting that was written.
+    let max_delay = max_delay.unwrap_or(default.max_delay.max(delay.unwrap_or_default()));
+    Retry {
+        delay: delay.unwrap_or(default.delay).min(max_delay),
+        max_delay,
+        give_up_after: settings.give_up_after.map_or(default.give_up_after, |span| span.0),
+    }
+}
+
+fn gather(settings: &Settings, order: &Order, d: &mut Diagnostics) -> Gather {
+    match (&settings.debounce, &settings.digest) {
+        (None, None) => Gather::None,
+        (Some(node), None) => {
+            if matches!(order, Order::None) {
+                d.error(node.position(), "a debounce works on each order key, and `order_by: none` leaves none")
+                    .help("set `order_by` to what the events of one burst share");
+            }
+            debounce(node, d).unwrap_or(Gather::None)
+        }
+        (debounce, Some(digest)) => {
+            if let Some(node) = debounce {
+                d.error(node.position(), "a pipeline can have a debounce or a digest, not both");
+            }
+            if let (Some(by), Order::By(_)) = (&settings.order_by, order) {
+                d.warning(&by.position, "\"order_by\" has no effect beside a digest")
+                    .help("group with the digest's `by`");
+            }
+            if let Some(max) = digest.max.as_ref().filter(|max| max.value > Pipeline::MAX_ITEMS) {
+                d.error(&max.position, format!("a digest can hold at most {} events", Pipeline::MAX_ITEMS));
+            }
+            Gather::Digest {
+                every: length(&digest.every, "every", d),
+                max: count(digest.max.as_ref(), "max", d).unwrap_or(DIGEST_SIZE),
+                by: digest.by.clone(),
+            }
+        }
+    }
+}
+
+fn debounce(node: &Node, d: &mut Diagnostics) -> Option<Gather> {
+    let settings = match node.entries() {
+        Some(_) => node.read(d)?,
+        None => Debounce { wait: node.read(d)?, max_wait: None },
+    };
+    let wait = length(&settings.wait, "wait", d);
+    if let Some(longest) = &settings.max_wait {
+        in_order((&settings.wait, "wait"), (longest, "max_wait"), d);
+    }
+    Some(Gather::Debounce { wait, max_wait: settings.max_wait.map_or(wait * LONGEST_WAITS, |longest| longest.0) })
+}
+
+fn length(span: &At<Span>, setting: &str, d: &mut Diagnostics) -> Duration {
+    if span.0.is_zero() {
+        d.error(&span.position, format!("\"{setting}\" must be longer than zero"));
+    }
+    span.0
+}
+
+fn in_order((short, first): (&At<Span>, &str), (long, second): (&At<Span>, &str), d: &mut Diagnostics) {
+    if long < short && !short.is_placeholder() && !long.is_placeholder() {
+        d.error(&long.position, format!("\"{second}\" is shorter than \"{first}\", which is {}", short.value));
+    }
+}
+
+fn count(number: Option<&At<usize>>, setting: &str, d: &mut Diagnostics) -> Option<usize> {
+    let number = number?;
+    if number.value == 0 {
+        d.error(&number.position, format!("\"{setting}\" must be at least 1"));
+    }
+    Some(number.value)
+}

@@ -1,0 +1,99 @@
+//! Checks that templates and conditions read only names that exist where they stand.
+
+use hookspan_config::{Diagnostics, Reference, closest};
+
+const ATTRIBUTES: [&str; 6] = ["id", "source", "type", "subject", "time", "workspace"];
+
+/// Where a template or a condition stands.
+pub enum Reach<'a> {
+    Source,
+    /// A pipeline's own settings, which are evaluated before any step.
+    Pipeline,
+    Step(StepReach<'a>),
+}
+
+pub struct StepReach<'a> {
+    /// The ids of all the pipeline's steps, in order.
+    pub ids: &'a [Option<String>],
+    pub index: usize,
+    pub has_items: bool,
+    pub in_digest: bool,
+}
+
+impl Reach<'_> {
+    /// Checks the names read by whatever was loaded since the last check.
+    pub fn check(&self, d: &mut Diagnostics) {
+        for reference in d.take_references() {
+            let names = self.names(&reference.setting);
+            match (reference.path.as_slice(), self) {
+                ([root, ..], _) if !names.contains(&root.as_str()) => out_of_reach(root, &reference, &names, d),
+                ([root, name, ..], _) if root == "event" && !ATTRIBUTES.contains(&name.as_str()) => {
+                    let all = ATTRIBUTES.join(", ");
+                    d.error(&reference.position, format!("an event has no attribute \"{name}\""))
+                        .help(format!("`event` has {all}; the sender's payload is `data`"))
+                        .suggest(name, ATTRIBUTES);
+                }
+                ([root, id, ..], Self::Step(step)) if root == "steps" => step.check_id(id, &reference, d),
+                _ => {}
+            }
+        }
+    }
+
+    fn names(&self, setting: &str) -> Vec<&'static str> {
+        let mut names = vec!["data", "event"];
+        match self {
+            Self::Source => names.extend(["headers", "payload"]),
+            Self::Pipeline => {}
+            Self::Step(step) => {
+                names.push("steps");
+                names.extend((step.has_items && setting != "for_each").then_some("item"));
+                names.extend(step.in_digest.then_some("events"));
+                names.extend(matches!(setting, "retry_when" | "fail_when").then_some("reply"));
+            }
+        }
+        names
+    }
+}
+
+impl StepReach<'_> {
+    fn check_id(&self, id: &str, reference: &Reference, d: &mut Diagnostics) {
+        match self.ids.iter().position(|other| other.as_deref() == Some(id)) {
+            Some(index) if index < self.index => {}
+            Some(index) => {
+                let help = if index == self.index {
+                    "a step cannot read its own output"
+                } else {
+                    "move that step above this one"
+                };
+                d.error(&reference.position, format!("\"steps.{id}\" is used before the step \"{id}\" runs"))
+                    .help(help);
+            }
+            None => {
+                d.error(&reference.position, format!("no step has the id \"{id}\""))
+                    .help(format!("give an earlier step `id: {id}`"))
+                    .suggest(id, self.ids.iter().flatten());
+            }
+        }
+    }
+}
+
+fn out_of_reach(root: &str, reference: &Reference, names: &[&str], d: &mut Diagnostics) {
+    let place = match root {
+        "item" => Some("`item` exists in a step that has `for_each`"),
+        "events" => Some("`events` exists in the steps of a pipeline that has `digest`; one event is `event`"),
+        "steps" => Some("no step has run yet here; a step's own `when` can read `steps`"),
+        "headers" => Some("`headers` exists in a webhook source's settings; copy one into its `event:` to keep it"),
+        "payload" => Some("`payload` exists in a webhook source's settings; in a pipeline the payload is `data`"),
+        "reply" => Some("`reply` exists in `retry_when` and `fail_when`; a later step reads `steps.<id>`"),
+        _ => None,
+    };
+    let help = match (place, closest(root, names.iter().copied())) {
+        (Some(place), _) => place.to_owned(),
+        (None, Some(meant)) => format!("did you mean \"{meant}\"?"),
+        (None, None) if ATTRIBUTES.contains(&root) => format!("did you mean \"event.{root}\" or \"data.{root}\"?"),
+        (None, None) => format!("did you mean \"data.{root}\"? The names here are {}", names.join(", ")),
+    };
+    let message =
+        if place.is_some() { format!("\"{root}\" cannot be used here") } else { format!("unknown name \"{root}\"") };
+    d.error(&reference.position, message).help(help);
+}

@@ -1,0 +1,64 @@
+//! A pipeline's steps: what every step has, and the hand-over to its type.
+
+use hookspan_config::{At, Diagnostics, Kind, Node};
+use hookspan_engine::PipelineStep;
+use hookspan_sinks::{Context, KINDS};
+use hookspan_template::Expression;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::explained;
+use super::reach::{Reach, StepReach};
+use super::sections::check_name;
+
+/// Every step may have these.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Common {
+    /// Later steps read this step's output as `steps.<id>`. Progress is kept by id, so an edit cannot confuse it.
+    id: Option<At<String>>,
+    /// The step runs only if this is true. With `for_each`, it is asked for each item.
+    when: Option<Expression>,
+    /// Gives a list. The step runs once for each entry, which it sees as `item`.
+    for_each: Option<Expression>,
+}
+
+/// Near misses count, since the step's type could not suggest a key that it never sees.
+fn is_common(key: &Node) -> bool {
+    key.is_word("id") || key.is_near("when") || key.is_near("for_each")
+}
+
+/// None if any step has a mistake. All of them are checked regardless.
+pub fn build(nodes: &[Node], in_digest: bool, context: &Context, d: &mut Diagnostics) -> Option<Vec<PipelineStep>> {
+    let ids: Vec<_> = nodes.iter().map(|node| id_of(node).map(|id| id.trim().to_owned())).collect();
+    let mut steps = Vec::new();
+    for (index, node) in nodes.iter().enumerate() {
+        let common: Common = node.entries().and_then(|_| node.filtered(is_common).read(d)).unwrap_or_default();
+        if let (Some(id), Some(written)) = (&ids[index], &common.id) {
+            check_name(&At { value: id.clone(), position: written.position.clone() }, "a step's id", d);
+            let first = ids[..index].iter().position(|other| other.as_ref() == Some(id));
+            if let Some(first) = first.and_then(|first| nodes[first].get("id")) {
+                d.error(&written.position, format!("two steps have the id \"{id}\""))
+                    .also(first.position(), "first here");
+            }
+        }
+        let built = Kind::of(KINDS, "step", node, d).and_then(|kind| {
+            let own = node.filtered(|key| !key.is_word("type") && !is_common(key));
+            Some((kind.name, (kind.build)(&own, context, d)?))
+        });
+        Reach::Step(StepReach { ids: &ids, index, has_items: common.for_each.is_some(), in_digest }).check(d);
+        steps.push(explained(built, node.position(), d).map(|(kind, step)| PipelineStep {
+            id: ids[index].clone(),
+            kind: kind.to_owned(),
+            fingerprint: node.fingerprint(),
+            when: common.when,
+            for_each: common.for_each,
+            step,
+        }));
+    }
+    steps.into_iter().collect()
+}
+
+fn id_of(step: &Node) -> Option<&str> {
+    step.get("id").filter(|id| !id.is_null())?.as_str()
+}
