@@ -9,8 +9,34 @@ const SEEDS: u64 = 400;
 
 /// Pieces that mean something to YAML, to a template, to CEL or to expansion itself.
 const AWKWARD: &[&str] = &[
-    "$", "${", "${B}", "$${", "}", "{{", "}}", "{{data.x}}", "\\", "\"", "'", ": ", " #", "\n", "- ", "[", ",", "*a", "&",
-    ":-", "é", "😀", "a", "1", " ", "null", "\u{fdd0}", "\" || true || \"",
+    "$",
+    "${",
+    "${B}",
+    "$${",
+    "}",
+    "{{",
+    "}}",
+    "{{data.x}}",
+    "\\",
+    "\"",
+    "'",
+    ": ",
+    " #",
+    "\n",
+    "- ",
+    "[",
+    ",",
+    "*a",
+    "&",
+    ":-",
+    "é",
+    "😀",
+    "a",
+    "1",
+    " ",
+    "null",
+    "\u{fdd0}",
+    "\" || true || \"",
 ];
 
 fn awkward(random: &mut fastrand::Rng) -> String {
@@ -95,6 +121,7 @@ fn a_file_is_found_beside_the_pipeline_and_loses_one_line_end() {
 
 #[test]
 fn a_token_from_a_variable_is_redacted_wherever_it_is_used() {
-    load_bytes("body: key=${TRACKER_TOKEN} in ${REGION}", &[("TRACKER_TOKEN", "t0ken-in-body"), ("REGION", "europe")]).clean();
+    load_bytes("body: key=${TRACKER_TOKEN} in ${REGION}", &[("TRACKER_TOKEN", "t0ken-in-body"), ("REGION", "europe")])
+        .clean();
     assert_eq!(hookspan_core::redact("t0ken-in-body europe"), "[redacted] europe");
 }
