@@ -1,10 +1,11 @@
 //! `hookspan check`: every mistake in the files, without starting anything.
 
+use std::io::Write;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use hookspan_connections::{Services, Transport};
 
+use super::{Failed, Result, counted, print};
 use crate::plan::{self, Plan, Unset};
 
 #[derive(clap::Args)]
@@ -17,32 +18,27 @@ pub struct Args {
     no_secrets: bool,
 }
 
-pub fn run(args: Args) -> ExitCode {
+pub async fn run(args: Args) -> Result {
     let unset = if args.no_secrets { Unset::Placeholder } else { Unset::Error };
-    let Some(plan) = checked(&args.paths, Transport::DryRun, unset) else { return ExitCode::FAILURE };
-    println!(
+    let plan = checked(&args.paths, Transport::DryRun, unset)?;
+    print(format_args!(
         "ok: {}, {}, {}",
-        counted(plan.connections.iter().count(), "connection"),
-        counted(plan.sources.len(), "source"),
-        counted(plan.pipelines.len(), "pipeline"),
-    );
-    ExitCode::SUCCESS
+        counted(plan.connections.iter().count() as u64, "connection"),
+        counted(plan.sources.len() as u64, "source"),
+        counted(plan.pipelines.len() as u64, "pipeline"),
+    ))
 }
 
 /// Loads the files with state in memory, and prints what is wrong with them.
-pub fn checked(paths: &[PathBuf], transport: Transport, unset: Unset) -> Option<Plan> {
+pub fn checked(paths: &[PathBuf], transport: Transport, unset: Unset) -> Result<Plan> {
     let state = hookspan_state::memory();
     let services = Services { store: state.store, leases: state.leases, transport };
     let plan::Loaded { plan, diagnostics, .. } = plan::load_with(paths, &services, None, unset);
     if !diagnostics.is_empty() {
-        eprintln!("{diagnostics}\n");
+        let _ = writeln!(std::io::stderr(), "{diagnostics}\n");
     }
-    if plan.is_none() {
-        eprintln!("found {}", counted(diagnostics.errors(), "error"));
-    }
-    plan
-}
-
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+    plan.ok_or_else(|| {
+        let _ = writeln!(std::io::stderr(), "found {}", counted(diagnostics.errors() as u64, "error"));
+        Failed::Reported
+    })
 }

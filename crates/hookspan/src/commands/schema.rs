@@ -1,14 +1,8 @@
 //! `hookspan schema`: the JSON Schema of a pipeline file, for editors.
 
-use std::io::{ErrorKind, Write};
-use std::process::ExitCode;
+#[derive(clap::Args)]
+pub struct Args {}
 
-pub fn run() -> ExitCode {
-    match std::io::stdout().write_all(crate::plan::schema::text().as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            eprintln!("error: cannot write the schema: {error}");
-            ExitCode::FAILURE
-        }
-        _ => ExitCode::SUCCESS,
-    }
+pub async fn run(_: Args) -> super::Result {
+    super::print(crate::plan::schema::text().trim_end())
 }

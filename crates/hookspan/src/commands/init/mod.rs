@@ -3,7 +3,8 @@
 use std::fs;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+
+use super::{Failed, Result, print};
 
 /// A copy of `pipelines/quickstart`, since a packaged crate cannot reach outside itself.
 const STARTER: &str = include_str!("pipeline.yaml");
@@ -15,21 +16,18 @@ pub struct Args {
     folder: PathBuf,
 }
 
-pub fn run(Args { folder }: Args) -> ExitCode {
+pub async fn run(Args { folder }: Args) -> Result {
     let file = folder.join("pipeline.yaml");
-    match write(&folder, &file) {
-        Ok(()) => {
-            let folder = folder.display().to_string();
-            let quote = if folder.contains(' ') { "\"" } else { "" };
-            println!("wrote {}\nstart it with: hookspan run {quote}{folder}{quote}", file.display());
-            return ExitCode::SUCCESS;
-        }
-        Err(error) if error.kind() == ErrorKind::AlreadyExists && file.exists() => {
-            eprintln!("error: {} already exists, and was left as it is\n  help: name another folder", file.display());
-        }
-        Err(error) => eprintln!("error: cannot write to the folder {}: {error}", folder.display()),
-    }
-    ExitCode::FAILURE
+    write(&folder, &file).map_err(|error| {
+        Failed::Because(if error.kind() == ErrorKind::AlreadyExists && file.exists() {
+            format!("{} already exists, and was left as it is\n  help: name another folder", file.display())
+        } else {
+            format!("cannot write to the folder {}: {error}", folder.display())
+        })
+    })?;
+    let folder = folder.display().to_string();
+    let quote = if folder.contains(' ') { "\"" } else { "" };
+    print(format_args!("wrote {}\nstart it with: hookspan run {quote}{folder}{quote}", file.display()))
 }
 
 fn write(folder: &Path, file: &Path) -> io::Result<()> {

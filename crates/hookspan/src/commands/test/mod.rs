@@ -7,13 +7,13 @@ mod compare;
 mod script;
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::sync::Arc;
 
 use hookspan_connections::Transport;
 use hookspan_core::{Event, redact};
 
-use super::check::{checked, counted};
+use super::check::checked;
+use super::{Failed, counted, print};
 use crate::plan::cases::{Case, Payload};
 use crate::plan::{Plan, Unset};
 use script::Script;
@@ -25,32 +25,27 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub async fn run(args: Args) -> ExitCode {
+pub async fn run(args: Args) -> super::Result {
     let script = Arc::new(Script::default());
-    let Some(plan) = checked(&args.paths, Transport::Canned(script.clone()), Unset::Placeholder) else {
-        return ExitCode::FAILURE;
-    };
+    let plan = checked(&args.paths, Transport::Canned(script.clone()), Unset::Placeholder)?;
     if plan.tests.is_empty() {
-        eprintln!(
-            "error: these files hold no tests\n  help: add a `tests:` list; `hookspan init DIR` writes an example"
-        );
-        return ExitCode::FAILURE;
+        let help = "add a `tests:` list; `hookspan init DIR` writes an example";
+        return Err(Failed::because(format_args!("these files hold no tests\n  help: {help}")));
     }
-    let mut failed = 0;
+    let (mut report, mut failed) = (String::new(), 0);
     for case in &plan.tests {
         let problems = try_case(case, &plan, &script).await.unwrap_or_else(|problem| vec![problem]);
         if problems.is_empty() {
-            println!("ok    {}", case.name.value);
-            continue;
-        }
-        failed += 1;
-        println!("FAIL  {}\n  ┌ {}", case.name.value, case.name.position);
-        for line in redact(&problems.join("\n")).lines() {
-            println!("  │ {line}");
+            report += &format!("ok    {}\n", case.name.value);
+        } else {
+            let (name, lines) = (&case.name, problems.join("\n").replace('\n', "\n  │ "));
+            report += &format!("FAIL  {}\n  ┌ {}\n  │ {}\n", name.value, name.position, redact(&lines));
+            failed += 1;
         }
     }
-    println!("\n{}: {} passed, {failed} failed", counted(plan.tests.len(), "test"), plan.tests.len() - failed);
-    if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    let total = plan.tests.len() as u64;
+    let printed = print(format_args!("{report}\n{}: {} passed, {failed} failed", counted(total, "test"), total - failed));
+    if failed == 0 { printed } else { Err(Failed::Reported) }
 }
 
 /// How the run differed from what the test expects. An error means that it could not run at all.
