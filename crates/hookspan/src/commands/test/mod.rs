@@ -44,7 +44,8 @@ pub async fn run(args: Args) -> super::Result {
         }
     }
     let total = plan.tests.len() as u64;
-    let printed = print(format_args!("{report}\n{}: {} passed, {failed} failed", counted(total, "test"), total - failed));
+    let printed =
+        print(format_args!("{report}\n{}: {} passed, {failed} failed", counted(total, "test"), total - failed));
     if failed == 0 { printed } else { Err(Failed::Reported) }
 }
 
