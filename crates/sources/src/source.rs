@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use hookspan_config::Node;
 use hookspan_core::Event;
 use http::HeaderMap;
 
@@ -14,6 +15,8 @@ pub struct Source {
     name: String,
     type_name: &'static str,
     pub(crate) input: Input,
+    /// Whether its first secret stands in for a variable that is not set.
+    lacks_secret: bool,
 }
 
 pub(crate) enum Input {
@@ -22,8 +25,10 @@ pub(crate) enum Input {
 }
 
 impl Source {
-    pub(crate) fn new(context: &Context, type_name: &'static str, input: Input) -> Arc<Self> {
-        Arc::new(Self { name: context.name.clone(), type_name, input })
+    pub(crate) fn new(node: &Node, context: &Context, type_name: &'static str, input: Input) -> Arc<Self> {
+        let secret = node.get("secret").map(|secret| secret.items().and_then(<[_]>::first).unwrap_or(secret));
+        let lacks_secret = secret.is_some_and(|secret| secret.position().is_placeholder());
+        Arc::new(Self { name: context.name.clone(), type_name, input, lacks_secret })
     }
 
     pub fn name(&self) -> &str {
@@ -73,6 +78,9 @@ impl Source {
     /// The request in which the provider would send `body`, signed with the first secret.
     pub fn post(&self, body: Vec<u8>, headers: HeaderMap) -> Result<Post, String> {
         match self.webhook() {
+            Some(_) if self.lacks_secret => {
+                Err(format!("the secret of source \"{}\" names a variable or a file that is not there", self.name))
+            }
             Some(webhook) => webhook.post(&self.name, body, headers),
             None => Err(format!("source \"{}\" is a {}, which takes no webhooks", self.name, self.type_name)),
         }

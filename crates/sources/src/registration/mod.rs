@@ -57,6 +57,11 @@ pub struct Hook {
     pub problem: Option<String>,
 }
 
+impl Hook {
+    /// The status when the provider could not be asked.
+    pub const UNKNOWN: &str = "UNKNOWN";
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum HookAction {
@@ -183,7 +188,7 @@ impl<'a> Registrar<'a> {
             ..Hook::default()
         };
         if self.options.dry_run {
-            return vec![none("UNKNOWN", Some("a dry run registers nothing".into()))];
+            return vec![none(Hook::UNKNOWN, Some("a dry run registers nothing".into()))];
         }
         let listed = async {
             let round = self.round().await?;
@@ -200,7 +205,7 @@ impl<'a> Registrar<'a> {
             hooks.sort_by_key(|hook| !hook.ours);
             Ok(hooks)
         };
-        listed.await.unwrap_or_else(|failure: Failure| vec![none("UNKNOWN", Some(failure.to_string()))])
+        listed.await.unwrap_or_else(|failure: Failure| vec![none(Hook::UNKNOWN, Some(failure.to_string()))])
     }
 
     pub async fn change(self, action: HookAction) -> Result<String, HookError> {

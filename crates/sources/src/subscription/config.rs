@@ -95,7 +95,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
         ping_every,
         skips_refused_cursor: resume.is_some_and(|resume| resume.on_refused != Some(OnRefused::Wait)),
     };
-    Some(Source::new(context, KIND.name, Input::Subscription(Box::new(subscription))))
+    Some(Source::new(node, context, KIND.name, Input::Subscription(Box::new(subscription))))
 }
 
 fn name(given: &Option<At<String>>, d: &mut Diagnostics) -> String {

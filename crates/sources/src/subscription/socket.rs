@@ -142,7 +142,9 @@ impl Socket {
             Some(chosen) if chosen == CURRENT => false,
             Some(chosen) if chosen == LEGACY => true,
             _ => {
-                return Err(End::Misunderstood(Cause::new(format!("the server speaks neither {CURRENT} nor {LEGACY}"))));
+                return Err(End::Misunderstood(Cause::new(format!(
+                    "the server speaks neither {CURRENT} nor {LEGACY}"
+                ))));
             }
         };
         let config =

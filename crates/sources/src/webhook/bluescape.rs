@@ -38,7 +38,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let verifier = Verifier::Path(Tokens::new(&usable(&config.secret, d)));
     let registration = config.register.and_then(|register| register.build(context, d));
     let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Bluescape, config.event, None) };
-    Some(Source::new(context, KIND.name, Input::Webhook(Box::new(webhook))))
+    Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
 /// None for the `TEST_HOOK` that Bluescape sends while it creates a listener.

@@ -37,7 +37,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let verifier = Verifier::Body(keys, Layout::new("cycle-signature", "", Encoding::Base64));
     let registration = config.register.and_then(|register| register.build(context, d));
     let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Cycle, config.event, None) };
-    Some(Source::new(context, KIND.name, Input::Webhook(Box::new(webhook))))
+    Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
 pub(super) fn draft(payload: Payload) -> Result<Draft, Refusal> {

@@ -95,7 +95,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
         config.verifier(tolerance, d)?
     };
     let webhook = Webhook::new(verifier, Sender::Other(scheme, tolerance), config.event, config.split);
-    Some(Source::new(context, KIND.name, Input::Webhook(Box::new(webhook))))
+    Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
 impl Config {
