@@ -100,15 +100,14 @@ impl Handler {
         let bytes = tokio::time::timeout(self.request_timeout(), receive(body, limit, share)).await;
         let bytes = bytes.map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, self.too_slow()))??;
         webhook.verifier.check_body(&head.headers, &bytes).map_err(Refusal::unauthorized)?;
-        if bytes.len() <= LARGE && !body::is_compressed(&bytes, &head.headers) {
-            return webhook.read(running.source.name(), &bytes, &head.headers, Some(&running.health));
-        }
-
-        let _turn = self.large_turn.acquire().await;
-        let (running, headers) = (running.clone(), head.headers.clone());
-        let reading = tokio::task::spawn_blocking(move || read_large(&running, &bytes, &headers, limit)).await;
-        let reading =
-            reading.map_err(|_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the body could not be read"))??;
+        let reading = if bytes.len() <= LARGE && !body::is_compressed(&bytes, &head.headers) {
+            webhook.read(running.source.name(), &bytes, &head.headers, Some(&running.health))?
+        } else {
+            let _turn = self.large_turn.acquire().await;
+            let (running, headers) = (running.clone(), head.headers.clone());
+            let reading = tokio::task::spawn_blocking(move || read_large(&running, &bytes, &headers, limit)).await;
+            reading.map_err(|_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the body could not be read"))??
+        };
         if let Reading::Events(events) = &reading {
             share.grow_to(events.iter().map(|event| event.envelope().len()).sum())?;
         }

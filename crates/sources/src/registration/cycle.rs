@@ -109,6 +109,10 @@ impl Wanted {
         let (ours, others): (Vec<_>, Vec<_>) =
             webhooks.iter().partition(|webhook| round.as_ours(&webhook.url).is_some());
         let moved = others.iter().find(|webhook| round.remembers(&webhook.id));
+        if let Some(id) = round.record.id.as_ref().filter(|_| round.record.place != self.slug && moved.is_none()) {
+            let (source, product) = (round.registrar.name(), &round.record.place);
+            tracing::warn!(source, "webhook {id} remains in product {product}. {}", no_known_call(HookAction::Remove));
+        }
         if ours.is_empty() {
             let id = self.create(round, &product, url).await?;
             round.log(format_args!("created webhook {id} in product {}", self.slug));

@@ -8,14 +8,14 @@
 pub mod bluescape;
 pub mod cycle;
 mod listeners;
+mod round;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_config::{At, Diagnostics, Span};
 use hookspan_connections::Connection;
-use hookspan_core::secret::REDACTED;
-use hookspan_core::{Backoff, Cause, Expect, Failure, Trace};
+use hookspan_core::{Backoff, Cause, Failure, Lease};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -24,6 +24,7 @@ use crate::Options;
 use crate::health::Reason;
 use crate::running::Running;
 use crate::webhook::Webhook;
+use round::{Record, Round, Standing};
 
 const RETRY: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 
@@ -85,24 +86,6 @@ impl<E: Into<Failure>> From<E> for HookError {
     }
 }
 
-/// What the state store remembers of a source's hook.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Record {
-    id: Option<String>,
-    /// The workspace or product that it is in.
-    place: String,
-    /// An operator removed it, so it is not created again.
-    removed: bool,
-}
-
-/// How a round left the hook: as it should be, or with something that only a person can change.
-enum Standing {
-    Active,
-    /// A person chose this, or it loses no event.
-    Remark(String),
-    Wrong(String),
-}
-
 /// A source's registration, with all that it takes to act on it.
 #[derive(Clone, Copy)]
 pub struct Registrar<'a> {
@@ -110,13 +93,6 @@ pub struct Registrar<'a> {
     webhook: &'a Webhook,
     registration: &'a Registration,
     options: &'a Options,
-}
-
-/// One look at the provider, and the changes that follow from it.
-struct Round<'a> {
-    registrar: Registrar<'a>,
-    record: Record,
-    trace: Trace,
 }
 
 impl Registration {
@@ -191,7 +167,7 @@ impl<'a> Registrar<'a> {
             return vec![none(Hook::UNKNOWN, Some("a dry run registers nothing".into()))];
         }
         let listed = async {
-            let round = self.round().await?;
+            let round = Round::begin(self).await?;
             let mut hooks = match &self.registration.wanted {
                 Wanted::Listener(wanted) => wanted.hooks(&round).await?,
                 Wanted::Cycle(wanted) => wanted.hooks(&round).await?,
@@ -216,7 +192,7 @@ impl<'a> Registrar<'a> {
             return Err(HookError::Unsupported(cycle::no_known_call(action)));
         };
         let turn = self.turn().await?;
-        let changed = async { wanted.change(&mut self.round().await?, action).await }.await;
+        let changed = async { wanted.change(&mut Round::begin(self).await?, action).await }.await;
         turn.release().await;
         self.running.recheck.notify_one();
         Ok(changed?)
@@ -224,89 +200,12 @@ impl<'a> Registrar<'a> {
 
     async fn mend(self) -> Result<Standing, Failure> {
         let turn = self.turn().await?;
-        let standing = async { self.round().await?.mend().await }.await;
+        let standing = async { Round::begin(self).await?.mend().await }.await;
         turn.release().await;
         standing
     }
 
-    async fn turn(self) -> Result<Arc<dyn hookspan_core::Lease>, Failure> {
+    async fn turn(self) -> Result<Arc<dyn Lease>, Failure> {
         Ok(self.options.leases.lock(&format!("registration-turn/{}", self.name())).await?)
-    }
-
-    async fn round(self) -> Result<Round<'a>, Failure> {
-        let record = self.options.store.load(&self.key()).await?.map(|(record, _)| record);
-        Ok(Round { registrar: self, record: record.unwrap_or_default(), trace: Trace::default() })
-    }
-
-    fn key(self) -> String {
-        format!("hook/{}", self.name())
-    }
-}
-
-impl Round<'_> {
-    async fn mend(&mut self) -> Result<Standing, Failure> {
-        let name = self.registrar.name();
-        if self.record.removed {
-            return Ok(Standing::Remark(format!(
-                "its hook was removed: `hookspan hooks resume {name}` creates it again"
-            )));
-        }
-        let Some(url) = self.under_public_url(&self.registrar.webhook.verifier.path(name)) else {
-            return Ok(Standing::Wrong(
-                "`register` needs --public-url, the address at which the provider reaches this bridge".into(),
-            ));
-        };
-        match &self.registrar.registration.wanted {
-            Wanted::Listener(wanted) => wanted.mend(self, &url).await,
-            Wanted::Cycle(wanted) => wanted.mend(self, &url).await,
-        }
-    }
-
-    fn connection(&self) -> &Connection {
-        &self.registrar.registration.connection
-    }
-
-    fn under_public_url(&self, path: &str) -> Option<String> {
-        Some(format!("{}{path}", self.registrar.options.public_url.as_ref()?.as_str().trim_end_matches('/')))
-    }
-
-    fn remembers(&self, id: &str) -> bool {
-        self.record.id.as_deref() == Some(id)
-    }
-
-    /// The source's address without its secret, if that is what `url` calls.
-    fn as_ours(&self, url: &str) -> Option<String> {
-        let base = self.under_public_url(&format!("/hooks/{}", self.registrar.name()))?;
-        match url.strip_prefix(&base)? {
-            "" | "/" => Some(base),
-            rest => rest.starts_with('/').then(|| format!("{base}/{REDACTED}")),
-        }
-    }
-
-    fn is_ours(&self, id: &str, url: &str) -> bool {
-        self.remembers(id) || self.as_ours(url).is_some()
-    }
-
-    /// A listed hook, for an operator. Any other address may hold a secret anywhere after its host.
-    fn hook(&self, id: &str, url: &str) -> Hook {
-        let host = || Some(format!("{}/…", url::Url::parse(url).ok()?.origin().ascii_serialization()));
-        let (source, ours) = (self.registrar.name().into(), self.is_ours(id, url));
-        Hook { source, id: Some(id.into()), ours, url: self.as_ours(url).or_else(host), ..Hook::default() }
-    }
-
-    async fn remember(&mut self, record: Record) -> Result<(), Failure> {
-        if record != self.record {
-            self.registrar.options.store.save(&self.registrar.key(), &record, Expect::Any, None).await?;
-            self.record = record;
-        }
-        Ok(())
-    }
-
-    async fn remember_hook(&mut self, id: &str, place: &str) -> Result<(), Failure> {
-        self.remember(Record { id: Some(id.into()), place: place.into(), removed: false }).await
-    }
-
-    fn log(&self, done: std::fmt::Arguments) {
-        tracing::info!(source = self.registrar.name(), "{done}");
     }
 }

@@ -17,6 +17,13 @@ struct Record {
     cursor: Option<Value>,
 }
 
+/// Where an owner begins.
+pub struct Start {
+    pub cursor: Option<Value>,
+    /// Whether this subscription had an owner before, so that without a cursor there is a gap.
+    pub has_run: bool,
+}
+
 /// One owner's hold on the record.
 pub struct Bookmark<'a> {
     store: &'a dyn Store,
@@ -34,23 +41,26 @@ impl<'a> Bookmark<'a> {
     }
 
     /// Waits for the cursor, since starting without it would leave a gap.
-    pub async fn open(&mut self) -> Option<Value> {
-        for failures in 1.. {
-            // Writing it back makes any late write of the last owner fail.
-            let Err(error) = async {
-                self.read().await?;
-                self.write(self.saved.clone()).await
-            }
-            .await
-            else {
-                break;
+    pub async fn open(&mut self) -> Start {
+        let mut failures = 0;
+        loop {
+            let error = match self.take_over().await {
+                Ok(start) => return start,
+                Err(error) => error,
             };
+            failures += 1;
             let problem = Cause::new(format_args!("cannot read the cursor: {error}"));
-            self.health.fault(Reason::State, &problem);
-            self.health.set(false, Some(problem));
+            self.health.went_down(Reason::State, problem);
             sleep(RETRY.after(failures)).await;
         }
-        self.saved.clone()
+    }
+
+    async fn take_over(&mut self) -> Result<Start, StoreError> {
+        self.read().await?;
+        let start = Start { cursor: self.saved.clone(), has_run: self.expect != Expect::Absent };
+        // Writing it back makes any late write of the last owner fail.
+        self.write(start.cursor.clone()).await?;
+        Ok(start)
     }
 
     /// Saves the newest cursor whenever there is one.

@@ -14,6 +14,7 @@ use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Subscription;
+use super::cursor::Start;
 use super::queue::{Item, Sender};
 use super::results::Execution;
 use super::socket::{End, Socket};
@@ -44,7 +45,7 @@ struct Listener<'a> {
     cursor: Option<Value>,
     failures: u32,
     refusals: Option<Refusals>,
-    /// Whether any attempt was accepted before this one.
+    /// Whether the subscription ran before this attempt, here or under an earlier owner.
     was_connected: bool,
     gap_shown_until: Option<Instant>,
 }
@@ -67,15 +68,15 @@ struct Attempt {
     errors: Option<Value>,
 }
 
-pub async fn for_ever(subscription: &Subscription, health: &Health, queue: Sender, cursor: Option<Value>) {
+pub async fn for_ever(subscription: &Subscription, health: &Health, queue: Sender, start: Start) {
     let mut listener = Listener {
         subscription,
         health,
         queue,
-        cursor,
+        cursor: start.cursor,
         failures: 0,
         refusals: None,
-        was_connected: false,
+        was_connected: start.has_run,
         gap_shown_until: None,
     };
     loop {

@@ -50,13 +50,10 @@ impl Subscription {
     pub async fn run(&self, options: &Options, health: &Health, lease: &dyn Lease, finish: &CancellationToken) {
         health.set(false, Some(Cause::new("connecting")));
         let mut bookmark = Bookmark::new(&*options.store, lease, health, self.stream);
-        let start = match self.document.resume {
-            Some(_) => finish.run_until_cancelled(bookmark.open()).await,
-            None => Some(None),
-        };
-        let Some(start) = start else { return };
+        let Some(mut start) = finish.run_until_cancelled(bookmark.open()).await else { return };
+        start.cursor.take_if(|_| self.document.resume.is_none());
 
-        let (durable, mut to_save) = watch::channel(start.clone());
+        let (durable, mut to_save) = watch::channel(start.cursor.clone());
         let (sender, mut receiver) = queue::new();
         let hear_and_deliver = async {
             let deliver = receiver.deliver(&*options.intake, health, &durable);

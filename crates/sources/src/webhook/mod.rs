@@ -29,6 +29,9 @@ use generic::Scheme;
 /// The most events that one request may make.
 const MOST_EVENTS: usize = 10_000;
 
+/// The most bytes that their attributes may take. Each item of a split has a copy of the request's.
+const MOST_ATTRIBUTE_BYTES: usize = 16 * 1024 * 1024;
+
 pub struct Webhook {
     pub verifier: Verifier,
     pub registration: Option<Registration>,
@@ -121,7 +124,7 @@ impl Webhook {
         let headers_value = if self.reads_headers { by_name(headers) } else { Value::Null };
         let request = Request { source, headers: headers_value, health };
         let parse = || body::parse(body, headers).map_err(Refusal::unreadable);
-        let mut events = Vec::with_capacity(1);
+        let mut events = Events::default();
         match self.sender {
             Sender::Bluescape => match bluescape::draft(parse()?)? {
                 Some(draft) => self.finish(draft, &request, &mut events)?,
@@ -144,29 +147,20 @@ impl Webhook {
                 self.finish(senders::draft(scheme, payload, headers), &request, &mut events)?;
             }
         }
-        Ok(Reading::Events(events))
+        Ok(Reading::Events(events.all))
     }
 
-    fn finish(&self, mut draft: Draft, request: &Request, events: &mut Vec<Event>) -> Result<(), Refusal> {
+    fn finish(&self, mut draft: Draft, request: &Request, events: &mut Events) -> Result<(), Refusal> {
         draft.attributes.source = request.source.into();
-        let has_room_for = |more: usize| {
-            let reason = || format!("the request makes more than the limit of {MOST_EVENTS} events");
-            (events.len() + more <= MOST_EVENTS)
-                .then_some(())
-                .ok_or_else(|| Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, reason()))
-        };
         let Draft { mut attributes, origin, payload } = draft;
         let extra = [("headers", &request.headers), ("payload", &payload.data)];
         let Some(split) = &self.split else {
-            has_room_for(1)?;
             let has_own_id = self.overrides.apply(&mut attributes, &payload.data, &extra, request.health);
-            events.push(event(attributes, if has_own_id { "" } else { &origin }, payload));
-            return Ok(());
+            return events.add(attributes, if has_own_id { "" } else { &origin }, payload);
         };
 
         let scope = Scope { event: Some(&attributes), data: Some(&payload.data), extra: &extra, ..Scope::default() };
         let items = split.list(&scope).map_err(|error| Refusal::unreadable(format!("`split` failed: {error}")))?;
-        has_room_for(items.len())?;
         let ids_differ = self.overrides.id_reads("data");
         for (index, item) in items.into_iter().enumerate() {
             let mut attributes = attributes.clone();
@@ -175,7 +169,7 @@ impl Webhook {
             if !(attributes.id.is_empty() || has_own_id && ids_differ) {
                 attributes.id = format!("{}-{index}", attributes.id);
             }
-            events.push(event(attributes, if has_own_id { "" } else { &origin }, Payload::of(item)));
+            events.add(attributes, if has_own_id { "" } else { &origin }, Payload::of(item))?;
         }
         Ok(())
     }
@@ -190,9 +184,25 @@ impl Webhook {
     }
 }
 
-fn event(attributes: Attributes, origin: &str, payload: Payload) -> Event {
-    let event = Event::new(attributes, &payload.json, payload.data);
-    if origin.is_empty() { event } else { event.with_origin(origin) }
+/// The events of one request, within their limits.
+#[derive(Default)]
+struct Events {
+    all: Vec<Event>,
+    attribute_bytes: usize,
+}
+
+impl Events {
+    fn add(&mut self, attributes: Attributes, origin: &str, payload: Payload) -> Result<(), Refusal> {
+        let event = Event::new(attributes, &payload.json, payload.data);
+        let event = if origin.is_empty() { event } else { event.with_origin(origin) };
+        self.attribute_bytes += event.envelope().len() - event.raw_data().len();
+        if self.all.len() == MOST_EVENTS || self.attribute_bytes > MOST_ATTRIBUTE_BYTES {
+            let reason = format!("one request may make {MOST_EVENTS} events, with 16MiB of attributes among them");
+            return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
+        }
+        self.all.push(event);
+        Ok(())
+    }
 }
 
 /// The headers as templates see them.

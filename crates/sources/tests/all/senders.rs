@@ -109,8 +109,9 @@ fn a_template_that_fails_leaves_the_default() {
 #[test]
 fn split_items_have_ids_that_differ_and_survive_a_resend() {
     let body = json!({"status": "firing", "alerts": [{"name": "a"}, {"name": "b"}]});
-    let source =
-        |event: &str| format!("{{type: webhook, verify: github, secret: s3cr3t-1, split: data.alerts, event: {event}}}");
+    let source = |event: &str| {
+        format!("{{type: webhook, verify: github, secret: s3cr3t-1, split: data.alerts, event: {event}}}")
+    };
     let delivery = [("x-github-delivery", "d")];
     for (event, headers, expected) in [
         ("{}", &delivery[..], ["d-0 webhook", "d-1 webhook"]),
@@ -124,7 +125,9 @@ fn split_items_have_ids_that_differ_and_survive_a_resend() {
     assert_eq!(events(&source("{}"), r#"{"alerts":[{"n":1.50}]}"#, &[]).unwrap()[0].raw_data(), br#"{"n":1.50}"#);
     assert!(events(&source("{}"), "{}", &[]).unwrap_err().contains("`split` failed"));
     let flood = json!({"alerts": vec![0; 10_001]}).to_string();
-    assert!(events(&source("{}"), flood, &[]).unwrap_err().contains("limit of 10000 events"));
+    assert!(events(&source("{}"), flood, &[]).unwrap_err().contains("10000 events"));
+    let copies = json!({"long": "x".repeat(100_000), "alerts": vec![0; 1000]}).to_string();
+    assert!(events(&source(r#"{subject: "{{payload.long}}"}"#), copies, &[]).unwrap_err().contains("16MiB"));
 }
 
 fn cloud_event(source: &str, more: Value) -> Value {
