@@ -62,7 +62,8 @@ impl Engine {
     /// Brings the gauges up to date. They are read from the bus and the store, so they are right on
     /// every replica, and cost nothing between scrapes.
     pub async fn refresh_gauges(&self) {
-        let (backlog, is_state_up) = tokio::join!(tokio::time::timeout(GAUGE_PATIENCE, self.backlog()), self.is_state_up());
+        let (backlog, is_state_up) =
+            tokio::join!(tokio::time::timeout(GAUGE_PATIENCE, self.backlog()), self.is_state_up());
         gauge!("hookspan_bus_up").set(u8::from(self.is_bus_up()));
         gauge!("hookspan_state_up").set(u8::from(is_state_up));
         let Ok(Ok(rows)) = backlog else { return };

@@ -35,7 +35,10 @@ pub enum Error {
 impl Error {
     /// Whether waiting for the bus or the store would not help.
     pub fn is_final(&self) -> bool {
-        !matches!(self, Self::Bus(BusError::Unavailable(_)) | Self::Store(StoreError::Unavailable(_) | StoreError::Conflict))
+        !matches!(
+            self,
+            Self::Bus(BusError::Unavailable(_)) | Self::Store(StoreError::Unavailable(_) | StoreError::Conflict)
+        )
     }
 }
 

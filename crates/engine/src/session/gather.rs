@@ -7,9 +7,9 @@ use hookspan_core::{Millis, Outcome, StoreError, Uid};
 use tokio::time::Instant;
 
 use super::Session;
-use crate::Gather;
 use crate::lanes::{Lane, State};
 use crate::records::{self, Ticket, Waiting};
+use crate::{Error, Gather};
 
 /// While a backlog is read, the rest of an old burst is still on the bus. This is the time it gets.
 const CATCH_UP: Duration = Duration::from_millis(200);
@@ -65,7 +65,7 @@ impl Session {
     }
 
     pub(super) async fn gather(&mut self) -> Result<(), StoreError> {
-        while let Some(&key) = self.to_gather.last() {
+        while let Some(&key) = self.to_gather.last().filter(|_| self.end.is_none()) {
             let lane = self.lanes.get(key).filter(|lane| lane.state == State::Gathering);
             if let Some(group) = lane.map(|lane| self.group_of(lane)) {
                 if let Some(group) = group.filter(|group| group.due <= Millis::now()) {
@@ -105,12 +105,17 @@ impl Session {
         writes.extend(keys[..last].iter().map(records::delete));
         // Only the head can have run, before a restart or an edit.
         writes.extend((last > 0).then(|| records::delete(records::progress_key(name, tickets[0].uid))));
-        if !writes.is_empty()
-            && let Err(error) = self.write(writes).await
-        {
-            // Some of it may have been written. A new session reads where each event is.
-            self.finish(Err(error.clone().into()));
-            return Err(error);
+        if !writes.is_empty() {
+            // The bus must have the members' acks before their records go, or it could deliver them again.
+            let written = match self.subscription.flush().await {
+                Ok(()) => self.write(writes).await.map_err(Error::from),
+                Err(error) => Err(error.into()),
+            };
+            if let Err(error) = written {
+                // Some of it may have been written. A new session reads where each event is.
+                self.finish(Err(error));
+                return Ok(());
+            }
         }
 
         events.pop();

@@ -23,12 +23,11 @@ impl Session {
         }
         Box::pin(async move {
             let name = setting.metered.name();
-            if !tags.is_empty() {
-                subscription.ack(&tags);
-                // The subscription is at its end, and the session will hear so from `next`.
-                if subscription.flush().await.is_err() {
-                    return finished;
-                }
+            subscription.ack(&tags);
+            // This also covers the acks of parked events: the bus would deliver such an event again
+            // if its record went first. A subscription that fails here fails in `next` too.
+            if subscription.flush().await.is_err() {
+                return finished;
             }
             if !deletes.is_empty()
                 && let Err(error) = persist(name, || setting.store.write(deletes.clone())).await
