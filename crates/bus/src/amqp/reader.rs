@@ -14,7 +14,7 @@ use futures_util::future::try_join_all;
 use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Delivery, Store};
 use lapin::options::BasicAckOptions;
-use lapin::types::{AMQPValue, FieldTable};
+use lapin::types::FieldTable;
 use lapin::{Channel, Consumer};
 use tokio::time::Instant;
 
@@ -53,14 +53,10 @@ impl QueueReader {
         };
 
         let queue = broker.layout.queue(name)?;
-        // Without this, 3.x quietly moves the reader of a deleted queue to a new queue of that name,
-        // and then passes on none of the messages that it takes.
-        let mut arguments = FieldTable::default();
-        arguments.insert("x-cancel-on-ha-failover".into(), AMQPValue::Boolean(true));
         let consume = async {
             let channel = link.reading.create_channel().await?;
             channel.basic_qos(PREFETCH, Default::default()).await?;
-            let consumer = channel.basic_consume(queue, "".into(), Default::default(), arguments).await?;
+            let consumer = channel.basic_consume(queue, "".into(), Default::default(), FieldTable::default()).await?;
             Ok(Self { name: name.to_owned(), store: broker.store.clone(), channel, consumer })
         };
         let reader = within(TAKEOVER_PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
