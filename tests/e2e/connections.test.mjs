@@ -80,12 +80,14 @@ describe("a connection", { concurrency: 3 }, () => {
   });
 
   test("keeps its secrets out of dead letters and logs when the service quotes them", async (t) => {
-    const sink = await startSink(t, ({ headers, url }) => ({ status: 400, json: { headers, url } }));
-    const connection = { type: "http", url: `${sink.url}/api?sig=hidden-in-query`, token: "hidden-token", headers: { "X-Auth": "Key hidden-header" } };
+    const sink = await startSink(t, (request) => ({ status: 400, json: [request.url, request.headers] }));
+    const headers = { "X-Auth": "Key hidden-header", "X-Other": "hidden-7f3a9c01", "X-Team": "design" };
+    const connection = { type: "http", url: `${sink.url}/api?sig=hidden-in-query`, token: "hidden-token", headers };
     const bridge = await startBridge(t, { config: calling(connection) });
     await send(bridge);
     const [letter] = await bridge.deadLetters(1);
-    assert.match(letter.error, /\[redacted\]/);
+    assert.match(letter.error, /Bearer \[redacted\]/);
+    assert.match(letter.error, /"x-team":"design"/);
     assert.doesNotMatch(JSON.stringify(letter) + bridge.output, /hidden/);
   });
 

@@ -107,7 +107,7 @@ impl Connection {
         }
         let mut refreshed = false;
         loop {
-            let authorization = self.authorization().await?;
+            let authorization = self.authorization().await.inspect_err(|failure| self.health.went_down(failure))?;
             let scope = if matches!(self.service, Service::Slack) { request.route() } else { "" };
             let claim =
                 Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: !trace.is_empty() };
@@ -173,9 +173,7 @@ impl Connection {
                 "a dry run does no OAuth: give connection \"{}\" a `token` to try its subscriptions",
                 self.name
             ))),
-            Credentials::OAuth(oauth) => {
-                oauth.authorization().await.map(Some).inspect_err(|failure| self.health.went_down(failure))
-            }
+            Credentials::OAuth(oauth) => oauth.authorization().await.map(Some),
         }
     }
 

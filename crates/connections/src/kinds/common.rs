@@ -27,8 +27,8 @@ use crate::{Authorization, Connection, Context};
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_REPLY: u64 = 10 << 20;
 
-/// Headers whose names hold one of these are plain. The value of any other is taken for a secret.
-const PLAIN_HEADERS: &[&str] = &["accept", "content-", "user-agent", "version", "cache-control", "prefer"];
+/// A header or a query parameter whose name holds one of these is a secret.
+const SECRET_NAMES: &[&str] = &["auth", "cookie", "credential", "key", "pass", "secret", "session", "sig", "token"];
 
 pub(super) type Headers = BTreeMap<At<String>, At<String>>;
 
@@ -158,10 +158,8 @@ fn parse_url(text: &At<String>, schemes: &[&str], d: &mut Diagnostics) -> Url {
             "give credentials as settings of their own, such as `basic` or `token`".into(),
         ),
         Ok(mut url) if schemes.contains(&url.scheme()) => {
-            // Keys in a query are common, and have no usual name. Short values are versions and the like.
-            let values =
-                url.query().into_iter().flat_map(|query| query.split('&')).filter_map(|pair| pair.split_once('='));
-            values.filter(|(_, value)| value.len() > 10).for_each(|(_, value)| drop(Secret::new(value)));
+            let pairs = url.query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('='));
+            pairs.for_each(|(name, value)| redact_if_secret(name, value));
             url.set_fragment(None);
             return url;
         }
@@ -204,15 +202,22 @@ fn headers(written: &Headers, has_credentials: bool, d: &mut Diagnostics) -> Hea
                     d.warning(&text.position, "a connection's header is sent as written")
                         .help("templates work in a step's `headers`");
                 }
-                if !PLAIN_HEADERS.iter().any(|plain| name.as_str().contains(plain)) {
-                    // In `Token abc`, a service may quote the second word alone.
-                    drop(text.split_whitespace().last().map(Secret::new));
-                }
+                // Of `Token abc`, a service may quote the second word alone.
+                redact_if_secret(name.as_str(), text.split_whitespace().last().unwrap_or_default());
                 headers.insert(name, value);
             }
         }
     }
     headers
+}
+
+/// Not every value can count as a secret: `X-Team: design` would blank that word in every event.
+fn redact_if_secret(name: &str, value: &str) {
+    let name = name.to_ascii_lowercase();
+    let looks_random = value.len() >= 12 && value.contains(|c: char| c.is_ascii_digit());
+    if looks_random || SECRET_NAMES.iter().any(|word| name.contains(word)) {
+        drop(Secret::new(value));
+    }
 }
 
 fn private_roots(pem: Option<&At<String>>, d: &mut Diagnostics) -> RootCertStore {

@@ -27,7 +27,7 @@ struct HttpConnection {
     basic: Option<At<Basic>>,
     /// OAuth 2, in place of `token`.
     oauth: Option<At<OAuthSettings>>,
-    /// Headers to send with every request, such as an API key. Their values are treated as secrets.
+    /// Headers to send with every request, such as an API key.
     headers: Option<Headers>,
     /// Signs each request as Standard Webhooks: `whsec_` and base64. A list signs with each, for rotation.
     signing_secret: Option<At<OneOrMany<At<Secret>>>>,
