@@ -159,26 +159,29 @@ async fn drain(
     until: Millis,
     mut send: impl FnMut(Waiting) -> Result<Option<Write>, StoreError>,
 ) -> Result<u64, Error> {
-    let has_backlog = || async {
-        Ok::<_, Error>(bus.consumers().await?.iter().any(|found| found.name == consumer && found.backlog > 0))
+    let backlog = || async {
+        Ok::<_, Error>(bus.consumers().await?.iter().find(|found| found.name == consumer).map(|found| found.backlog))
     };
-    if !has_backlog().await? {
+    if backlog().await?.is_none() {
         return Ok(0);
     }
     let subscription = bus.subscribe(consumer, shared).await?;
-    let (mut count, mut last_delivery) = (0, tokio::time::Instant::now());
+    let (mut count, mut last_delivery, mut was_empty) = (0, tokio::time::Instant::now(), false);
     loop {
         let Ok(deliveries) = tokio::time::timeout(Duration::from_millis(200), subscription.next(WINDOW)).await else {
+            // A broker's count misses events on their way to or from a reader, so one zero proves nothing.
+            let is_empty = backlog().await?.unwrap_or(0) == 0;
             // Other replicas may be holding the rest of a shared consumer's events.
-            if !has_backlog().await? || (shared && last_delivery.elapsed() > BUS_PATIENCE / 6) {
+            if (is_empty && was_empty) || (shared && last_delivery.elapsed() > BUS_PATIENCE / 6) {
                 return Ok(count);
             }
+            was_empty = is_empty;
             if last_delivery.elapsed() > BUS_PATIENCE {
                 return Err(Error::Refused(format!("the bus has events for {consumer}, and does not deliver them")));
             }
             continue;
         };
-        last_delivery = tokio::time::Instant::now();
+        (last_delivery, was_empty) = (tokio::time::Instant::now(), false);
         let deliveries = deliveries?;
         let (mut tags, mut writes) = (Vec::new(), Vec::new());
         for delivery in deliveries.iter().take_while(|delivery| delivery.event.accepted() <= until) {

@@ -230,7 +230,7 @@ impl Session {
     /// How many deliveries to ask the bus for.
     fn room(&self) -> usize {
         let waiting = self.lanes.parked + self.waiting_elsewhere;
-        // What is in the inbox may be older than what is on the bus.
+        // What is in the inbox may be older than what is on the bus, so the first look comes first.
         let is_adopting = !self.inbox.is_empty() || self.look.is_some_and(|at| at <= self.last_delivery);
         if self.end.is_some() || self.is_full() || is_adopting || self.gates.holds_back(waiting) {
             return 0;
