@@ -1,23 +1,23 @@
 // Bluescape's v3 GraphQL interface over HTTP: traits, collaborators and createShape. The real schema
 // is not published. This one holds what the vendor's documents and examples use.
 
-import { buildSchema } from 'graphql';
+import { buildSchema } from "graphql";
 
-import { expand, latest } from './bluescape-workspaces.mjs';
-import { coded, execute } from './graphql.mjs';
-import { isObject } from './server.mjs';
+import { expand, latest } from "./bluescape-workspaces.mjs";
+import { coded, execute } from "./graphql.mjs";
+import { isObject } from "./server.mjs";
 
-const ELEMENTS = ['Browser', 'Canvas', 'Document', 'Image', 'Note', 'Stroke', 'Text', 'Video'];
+const ELEMENTS = ["Browser", "Canvas", "Document", "Image", "Note", "Stroke", "Text", "Video"];
 
 const MUTATIONS = {
-  updateTraits: 'updateTraits(workspaceId: String!, id: String!, dryRun: Boolean, input: TraitInput!): JSON',
-  addTraits: 'addTraits(workspaceId: String!, id: String!, compactOutput: Boolean, input: TraitInput!): JSON',
+  updateTraits: "updateTraits(workspaceId: String!, id: String!, dryRun: Boolean, input: TraitInput!): JSON",
+  addTraits: "addTraits(workspaceId: String!, id: String!, compactOutput: Boolean, input: TraitInput!): JSON",
 };
 
 const schemaWith = (traitMutations) => `
   scalar JSON
   interface Element { id: String!  traits: JSON }
-  ${ELEMENTS.map((name) => `type ${name} implements Element { id: String!  traits: JSON }`).join('\n')}
+  ${ELEMENTS.map((name) => `type ${name} implements Element { id: String!  traits: JSON }`).join("\n")}
   type Shape implements Element { id: String!  traits: JSON  kind: ShapeKind!  text: String }
   enum ShapeKind { Rectangle Ellipse }
 
@@ -43,50 +43,50 @@ const schemaWith = (traitMutations) => `
   }
   type Mutation {
     createShape(workspaceId: String!, input: CreateShapeInput!): Shape
-    ${traitMutations.map((name) => MUTATIONS[name]).join('\n')}
+    ${traitMutations.map((name) => MUTATIONS[name]).join("\n")}
   }`;
 
 function expandInput({ context, vocab, content }) {
-  if (context && vocab) throw coded('BAD_USER_INPUT', 'give context or vocab, not both');
-  if (!isObject(content)) throw coded('BAD_USER_INPUT', 'content must be an object');
+  if (context && vocab) throw coded("BAD_USER_INPUT", "give context or vocab, not both");
+  if (!isObject(content)) throw coded("BAD_USER_INPUT", "content must be an object");
   try {
     return expand(content, context ?? vocab);
   } catch (error) {
-    throw coded('BAD_USER_INPUT', error.message);
+    throw coded("BAD_USER_INPUT", error.message);
   }
 }
 
 function view(workspaceId, element) {
-  const id = element.history.length > 1 && { '@id': `brn:ws:${workspaceId}:${element.id}` };
+  const id = element.history.length > 1 && { "@id": `brn:ws:${workspaceId}:${element.id}` };
   const traits = element.history.length === 0 ? null : { ...id, ...latest(element) };
   return { ...element, __typename: element.type, traits };
 }
 
 function collaborator({ email, first_name: firstName, last_name: lastName }, index) {
-  return { collaborator: { __typename: email ? 'User' : 'Group', id: `member-${index}`, email, firstName, lastName } };
+  return { collaborator: { __typename: email ? "User" : "Group", id: `member-${index}`, email, firstName, lastName } };
 }
 
 export function v3({ workspaces, pageSize, traitMutations }) {
   const schema = buildSchema(schemaWith(traitMutations));
 
   function workspace(id) {
-    if (!workspaces.get(id)) throw coded('NOT_FOUND', 'Workspace not found');
+    if (!workspaces.get(id)) throw coded("NOT_FOUND", "Workspace not found");
     return workspaces.get(id);
   }
 
   function writeTraits({ workspaceId, id, input }) {
     const element = workspace(workspaceId).elements.find((item) => item.id === id);
-    if (!element) throw coded('NOT_FOUND', 'Element not found');
-    if (element.ingestionState !== 'complete_success') throw coded('BAD_USER_INPUT', 'the element is still being uploaded');
+    if (!element) throw coded("NOT_FOUND", "Element not found");
+    if (element.ingestionState !== "complete_success") throw coded("BAD_USER_INPUT", "the element is still being uploaded");
     element.history.push(expandInput(input));
     return view(workspaceId, element).traits;
   }
 
   function collaborators(members, { pagination, cursor }) {
-    if (cursor && pagination) throw coded('BAD_USER_INPUT', 'a cursor already holds the page size');
+    if (cursor && pagination) throw coded("BAD_USER_INPUT", "a cursor already holds the page size");
     const first = [0, Math.min(pagination?.pageSize ?? 25, pageSize)];
-    const [from, size] = cursor ? JSON.parse(Buffer.from(cursor, 'base64url').toString()) : first;
-    const next = from + size < members.length ? Buffer.from(`[${from + size},${size}]`).toString('base64url') : null;
+    const [from, size] = cursor ? JSON.parse(Buffer.from(cursor, "base64url").toString()) : first;
+    const next = from + size < members.length ? Buffer.from(`[${from + size},${size}]`).toString("base64url") : null;
     return { results: members.map(collaborator).slice(from, from + size), totalItems: members.length, next };
   }
 
@@ -102,7 +102,7 @@ export function v3({ workspaces, pageSize, traitMutations }) {
     createShape({ workspaceId, input: { traits, kind, text } }) {
       const id = `shape-${workspace(workspaceId).elements.length + 1}`;
       const history = traits ? [expandInput(traits)] : [];
-      return view(workspaceId, workspaces.addElement(workspaceId, id, 'Shape', { history, kind, text }));
+      return view(workspaceId, workspaces.addElement(workspaceId, id, "Shape", { history, kind, text }));
     },
     updateTraits: writeTraits,
     addTraits: writeTraits,

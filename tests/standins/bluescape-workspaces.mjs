@@ -1,11 +1,11 @@
 // The content behind the Bluescape stand-in, which its v2 and v3 interfaces both serve.
 
-import { isObject } from './server.mjs';
+import { isObject } from "./server.mjs";
 
-const KEYWORDS = 'base container context graph id index language list reverse set type value vocab'.split(' ');
+const KEYWORDS = "base container context graph id index language list reverse set type value vocab".split(" ");
 
 const isUri = (key) => /^[a-z][a-z0-9+.-]*:\S+$/i.test(key);
-const isKeyword = (key) => key.startsWith('@') && KEYWORDS.includes(key.slice(1));
+const isKeyword = (key) => key.startsWith("@") && KEYWORDS.includes(key.slice(1));
 
 /** Expands every key to a URI with `prefix`. Throws on one that JSON-LD would not accept. */
 export function expand(value, prefix) {
@@ -13,8 +13,8 @@ export function expand(value, prefix) {
   if (!isObject(value)) return value;
   const entries = Object.entries(value).map(([key, inner]) => {
     if (isKeyword(key)) return [key, inner];
-    const uri = isUri(key) ? key : `${prefix ?? ''}${key}`;
-    if (!isUri(uri) || key.startsWith('@')) throw new Error(`the trait key "${key}" is no URI and no JSON-LD keyword`);
+    const uri = isUri(key) ? key : `${prefix ?? ""}${key}`;
+    if (!isUri(uri) || key.startsWith("@")) throw new Error(`the trait key "${key}" is no URI and no JSON-LD keyword`);
     return [uri, expand(inner, prefix)];
   });
   return Object.fromEntries(entries);
@@ -36,7 +36,7 @@ export class Workspaces {
   }
 
   /** `type` is the v3 name, such as Note. `history` is the append-only list of traits. */
-  addElement(workspace, id, type, { history = [], ingestionState = 'complete_success', ...rest } = {}) {
+  addElement(workspace, id, type, { history = [], ingestionState = "complete_success", ...rest } = {}) {
     const element = { id, type, history, ingestionState, ...rest };
     this.add(workspace).elements.push(element);
     return element;

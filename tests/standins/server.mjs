@@ -10,28 +10,28 @@
 // connection. The options are `times` (1; may be Infinity), `when` (a part of the path, or a function of
 // the request) and `applied` (the service does the work, and only its answer is replaced).
 
-import { once } from 'node:events';
-import { createServer } from 'node:http';
+import { once } from "node:events";
+import { createServer } from "node:http";
 
 /** Ends a request with a refusal, from any depth of a handler. */
 export class Refusal extends Error {
   constructor(reply) {
-    super('refused');
+    super("refused");
     this.reply = reply;
   }
 }
 
 export function bearerToken(request) {
-  return /^Bearer (.+)$/.exec(request.headers.authorization ?? '')?.[1];
+  return /^Bearer (.+)$/.exec(request.headers.authorization ?? "")?.[1];
 }
 
 /** `tokens` is a list of the valid tokens, or a function that judges one. */
 export function accepts(tokens, token) {
-  return token !== undefined && (typeof tokens === 'function' ? tokens(token) : tokens.includes(token));
+  return token !== undefined && (typeof tokens === "function" ? tokens(token) : tokens.includes(token));
 }
 
 export function isObject(value) {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
+  return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
 async function read(incoming) {
@@ -41,7 +41,7 @@ async function read(incoming) {
   const [path, search] = incoming.url.split(/\?(.*)/s);
   const query = Object.fromEntries(new URLSearchParams(search));
   const request = { method: incoming.method, path, query, headers: incoming.headers, text, at: Date.now() };
-  if (/^application\/json\b/i.test(incoming.headers['content-type'] ?? '')) {
+  if (/^application\/json\b/i.test(incoming.headers["content-type"] ?? "")) {
     try {
       request.json = JSON.parse(text);
     } catch {
@@ -51,9 +51,9 @@ async function read(incoming) {
   return request;
 }
 
-function write(response, { status = 200, headers, json, text = '' }) {
-  const type = json === undefined ? 'text/plain' : 'application/json';
-  response.writeHead(status, { 'content-type': `${type}; charset=utf-8`, ...headers });
+function write(response, { status = 200, headers, json, text = "" }) {
+  const type = json === undefined ? "text/plain" : "application/json";
+  response.writeHead(status, { "content-type": `${type}; charset=utf-8`, ...headers });
   response.end(json === undefined ? text : JSON.stringify(json));
 }
 
@@ -88,10 +88,10 @@ export async function serve(t, handle) {
   });
   // Closing an idle connection just as a client reuses it would show as a failure nobody scripted.
   server.keepAliveTimeout = 0;
-  await once(server.listen(0, '127.0.0.1'), 'listening');
+  await once(server.listen(0, "127.0.0.1"), "listening");
 
-  function fail(reply, { times = 1, when = '', applied = false } = {}) {
-    const matches = typeof when === 'function' ? when : (request) => request.path.includes(when);
+  function fail(reply, { times = 1, when = "", applied = false } = {}) {
+    const matches = typeof when === "function" ? when : (request) => request.path.includes(when);
     const script = { reply, times, applied, when: matches };
     scripts.push(script);
     return () => {

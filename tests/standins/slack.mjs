@@ -1,6 +1,6 @@
 // A strict stand-in for Slack's Web API and incoming webhooks.
 //
-//   const slack = await startSlack(t, { users: { 'ada@example.com': 'U01' } });
+//   const slack = await startSlack(t, { users: { "ada@example.com": "U01" } });
 //
 //   apiUrl, token   for a connection's `url` and `token`
 //   webhookUrl      for its `webhook_url`; it posts to #general
@@ -12,11 +12,11 @@
 // `pace`: a channel takes a burst of 3 messages, then one every `pace` ms (0 for no limit).
 // See server.mjs for `requests` and `fail`.
 
-import { accepts, bearerToken, isObject, Refusal, serve } from './server.mjs';
-import { blocksProblem, pinged } from './slack-blocks.mjs';
+import { accepts, bearerToken, isObject, Refusal, serve } from "./server.mjs";
+import { blocksProblem, pinged } from "./slack-blocks.mjs";
 
-const TOKEN = 'xoxb-stand-in-token';
-const WEBHOOK_PATH = '/services/T0001/B0001/stand-in-webhook-secret';
+const TOKEN = "xoxb-stand-in-token";
+const WEBHOOK_PATH = "/services/T0001/B0001/stand-in-webhook-secret";
 const BURST = 3;
 
 class SlackError extends Error {
@@ -27,21 +27,21 @@ class SlackError extends Error {
 }
 
 function checkContent({ text, blocks }) {
-  if (text !== undefined && typeof text !== 'string') throw new SlackError('invalid_arguments', 'text must be a string');
+  if (text !== undefined && typeof text !== "string") throw new SlackError("invalid_arguments", "text must be a string");
   const problem = blocks !== undefined && blocksProblem(blocks);
-  if (problem) throw new SlackError('invalid_blocks', problem);
-  if (!text?.trim() && !blocks?.length) throw new SlackError('no_text');
+  if (problem) throw new SlackError("invalid_blocks", problem);
+  if (!text?.trim() && !blocks?.length) throw new SlackError("no_text");
 }
 
 /** The arguments of a Web API call. Only the chat methods read JSON. */
 function argumentsOf(request, method) {
-  if (!/json/.test(request.headers['content-type'] ?? '') || !request.text) {
+  if (!/json/.test(request.headers["content-type"] ?? "") || !request.text) {
     const form = { ...request.query, ...Object.fromEntries(new URLSearchParams(request.text)) };
     return form.blocks ? { ...form, blocks: JSON.parse(form.blocks) } : form;
   }
-  if (!method.startsWith('chat.')) throw new SlackError('invalid_arguments');
-  if (request.json === undefined) throw new SlackError('invalid_json');
-  if (!isObject(request.json)) throw new SlackError('json_not_object');
+  if (!method.startsWith("chat.")) throw new SlackError("invalid_arguments");
+  if (request.json === undefined) throw new SlackError("invalid_json");
+  if (!isObject(request.json)) throw new SlackError("json_not_object");
   return request.json;
 }
 
@@ -52,90 +52,91 @@ export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pa
 
   function channelNamed(name) {
     if (!known.some((channel) => channel.name === name)) {
-      const id = `${name.startsWith('#') ? 'C' : 'D'}${String(known.length + 1).padStart(8, '0')}`;
+      const id = `${name.startsWith("#") ? "C" : "D"}${String(known.length + 1).padStart(8, "0")}`;
       known.push({ name, id, busyUntil: 0 });
     }
     return known.find((channel) => channel.name === name);
   }
 
   function findChannel(given) {
-    if (typeof given !== 'string' || given === '') throw new SlackError('channel_not_found');
+    if (typeof given !== "string" || given === "") throw new SlackError("channel_not_found");
     const byId = known.find((channel) => channel.id === given);
     if (byId) return byId;
     if (Object.values(users).includes(given)) return channelNamed(given);
-    const name = `#${given.replace(/^#/, '')}`;
-    if (channels && !channels.includes(name)) throw new SlackError('channel_not_found');
+    const name = `#${given.replace(/^#/, "")}`;
+    if (channels && !channels.includes(name)) throw new SlackError("channel_not_found");
     return channelNamed(name);
   }
 
   function keepPace(channel) {
     const now = Date.now();
     if (channel.busyUntil - now > (BURST - 1) * pace) {
-      refused.push('ratelimited');
-      throw new Refusal({ status: 429, headers: { 'retry-after': '1' }, json: { ok: false, error: 'ratelimited' } });
+      refused.push("ratelimited");
+      throw new Refusal({ status: 429, headers: { "retry-after": "1" }, json: { ok: false, error: "ratelimited" } });
     }
     channel.busyUntil = Math.max(channel.busyUntil, now) + pace;
   }
 
   function post(channel, sent) {
     checkContent(sent);
-    if (sent.thread_ts !== undefined && !(typeof sent.thread_ts === 'string' && /^\d+\.\d{6}$/.test(sent.thread_ts))) {
-      throw new SlackError('invalid_thread_ts');
+    if (sent.thread_ts !== undefined && !(typeof sent.thread_ts === "string" && /^\d+\.\d{6}$/.test(sent.thread_ts))) {
+      throw new SlackError("invalid_thread_ts");
     }
     keepPace(channel);
     // The last zero is lost by anything that takes a ts for a number.
-    const ts = `1700000000.${String((messages.length + 1) * 10).padStart(6, '0')}`;
+    const ts = `1700000000.${String((messages.length + 1) * 10).padStart(6, "0")}`;
     const message = { ...sent, channel: channel.id, name: channel.name, ts, at: Date.now(), edits: 0 };
-    if (sent.text) message.text = [...sent.text].slice(0, 40000).join('');
+    if (sent.text) message.text = [...sent.text].slice(0, 40000).join("");
     messages.push({ ...message, pinged: pinged(sent) });
-    return { channel: channel.id, ts, message: { type: 'message', text: message.text, ts } };
+    return { channel: channel.id, ts, message: { type: "message", text: message.text, ts } };
   }
 
   const methods = {
-    'auth.test': () => ({ team: 'Stand-in', user: 'hookspan' }),
-    'chat.postMessage': (sent) => post(findChannel(sent.channel), sent),
-    'chat.update'(sent) {
+    "auth.test": () => ({ team: "Stand-in", user: "hookspan" }),
+    "chat.postMessage": (sent) => post(findChannel(sent.channel), sent),
+    "chat.update"(sent) {
       // Unlike a post, an update needs the channel's id.
-      if (!known.some(({ id }) => id === sent.channel)) throw new SlackError('channel_not_found');
+      if (!known.some(({ id }) => id === sent.channel)) throw new SlackError("channel_not_found");
       const message = messages.find(({ channel, ts }) => channel === sent.channel && ts === sent.ts);
-      if (!message) throw new SlackError('message_not_found');
+      if (!message) throw new SlackError("message_not_found");
       checkContent(sent);
-      if ([...(sent.text ?? '')].length > 4000) throw new SlackError('msg_too_long');
-      Object.assign(message, sent, { edits: message.edits + 1, pinged: [...message.pinged, ...pinged(sent)] });
+      if ([...(sent.text ?? "")].length > 4000) throw new SlackError("msg_too_long");
+      // Text without blocks takes the place of the blocks too.
+      Object.assign(message, { blocks: undefined }, sent, { edits: message.edits + 1, pinged: [...message.pinged, ...pinged(sent)] });
       return { channel: message.channel, ts: message.ts, text: message.text };
     },
-    'users.lookupByEmail'({ email }) {
-      if (!email) throw new SlackError('invalid_arguments');
-      if (!Object.hasOwn(users, email)) throw new SlackError('users_not_found');
+    "users.lookupByEmail"({ email }) {
+      if (!email) throw new SlackError("invalid_arguments");
+      if (!Object.hasOwn(users, email)) throw new SlackError("users_not_found");
       return { user: { id: users[email], profile: { email } } };
     },
   };
 
   function webApi(request) {
-    const method = request.path.slice('/api/'.length);
-    if (!Object.hasOwn(methods, method)) throw new SlackError('unknown_method');
-    if (!bearerToken(request)) throw new SlackError('not_authed');
-    if (!accepts(tokens, bearerToken(request))) throw new SlackError('invalid_auth');
-    const warning = request.headers['content-type'] === 'application/json' ? { warning: 'missing_charset' } : {};
+    const method = request.path.slice("/api/".length);
+    if (!Object.hasOwn(methods, method)) throw new SlackError("unknown_method");
+    if (!bearerToken(request)) throw new SlackError("not_authed");
+    if (!accepts(tokens, bearerToken(request))) throw new SlackError("invalid_auth");
+    const warning = request.headers["content-type"] === "application/json" ? { warning: "missing_charset" } : {};
     return { json: { ok: true, ...methods[method](argumentsOf(request, method)), ...warning } };
   }
 
   function webhook(request) {
-    if (request.path !== WEBHOOK_PATH) throw new SlackError('no_service');
-    if (request.method !== 'POST' || !isObject(request.json)) throw new SlackError('invalid_payload');
-    post(channelNamed('#general'), request.json);
-    return { text: 'ok' };
+    if (request.path !== WEBHOOK_PATH) throw new SlackError("no_service");
+    if (request.method !== "POST" || !isObject(request.json)) throw new SlackError("invalid_payload");
+    post(channelNamed("#general"), request.json);
+    return { text: "ok" };
   }
 
   const server = await serve(t, (request) => {
-    const isApi = request.path.startsWith('/api/');
+    const isApi = request.path.startsWith("/api/");
     try {
       return isApi ? webApi(request) : webhook(request);
     } catch (error) {
       if (!(error instanceof SlackError)) throw error;
       const { message: code, detail } = error;
       refused.push(code);
-      if (!isApi) return { status: code === 'no_service' ? 404 : 400, text: code };
+      if (!isApi) return { status: code === "no_service" ? 404 : 400, text: code };
       return { json: { ok: false, error: code, response_metadata: detail && { messages: [`[ERROR] ${detail}`] } } };
     }
   });

@@ -81,21 +81,28 @@ fn disarmed(value: Value) -> Value {
 fn ignore_bare_names(fields: &mut Map<String, Value>) {
     match fields.get("type").and_then(Value::as_str) {
         Some("mrkdwn") => drop(fields.insert("verbatim".into(), true.into())),
-        // A markdown block has no such switch, so an invisible space parts each `@` from its name.
+        // A markdown block has no such switch.
         Some("markdown") => {
             if let Some(Value::String(text)) = fields.get_mut("text") {
-                let mut last = ' ';
-                let mut parted = String::with_capacity(text.len());
-                for c in text.chars() {
-                    parted.push(c);
-                    parted.extend((c == '@' && !last.is_alphanumeric() && !"</".contains(last)).then_some('\u{200b}'));
-                    last = c;
-                }
-                *text = parted;
+                *text = parted(text);
             }
         }
         _ => {}
     }
+}
+
+/// Puts an invisible space after each `@`, but for those in an email address, a URL or the author's `<@U012>`.
+fn parted(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    let (mut last, mut in_url) = (' ', false);
+    for c in text.chars() {
+        out.push(c);
+        in_url = out.ends_with("://") || (in_url && (c.is_ascii_alphanumeric() || "/@.-_".contains(c)));
+        let is_harmless = last.is_ascii_alphanumeric() || last == '<' || (last == '/' && in_url);
+        out.extend((c == '@' && !is_harmless).then_some('\u{200b}'));
+        last = c;
+    }
+    out
 }
 
 /// Escapes the brackets of `<!here>` and `<@U012>`, and leaves links and dates as they are.
@@ -135,12 +142,12 @@ mod tests {
         let given = json!([
             {"type": "mrkdwn", "text": "<https://a.b|a &amp; b> <@U1> <!subteam^S1|x>", "verbatim": false},
             {"elements": [{"type": "broadcast", "range": "here"}]},
-            {"type": "markdown", "text": "@here a@b.c"},
+            {"type": "markdown", "text": "@here a@b.c 語@here /@here https://a.b/@c"},
         ]);
         let expected = json!([
             {"type": "mrkdwn", "text": "<https://a.b|a &amp; b> &lt;@U1&gt; &lt;!subteam^S1|x&gt;", "verbatim": true},
             {"elements": [{"type": "text", "text": "@here"}]},
-            {"type": "markdown", "text": "@\u{200b}here a@b.c"},
+            {"type": "markdown", "text": "@\u{200b}here a@b.c 語@\u{200b}here /@\u{200b}here https://a.b/@c"},
         ]);
         assert_eq!(rendered("{{data}}".into(), given), expected);
     }

@@ -57,9 +57,8 @@ impl Message {
 
 /// Finds the slips that Slack would answer with no more than `invalid_blocks`.
 fn check_block(block: &Node, d: &mut Diagnostics) {
-    let is_plain = |node: &Node| {
-        node.as_str().is_some_and(|text| !(text.starts_with("{{") && text.ends_with("}}"))) && !node.is_null()
-    };
+    let is_text = |source: &str| Template::parse(source).is_ok_and(|template| !template.is_single_expression());
+    let is_plain = |node: &Node| !node.is_null() && node.as_str().is_some_and(is_text);
     let Some(kind) = block.get("type") else {
         if block.entries().is_some() || is_plain(block) {
             d.error(block.position(), "this block has no \"type\"").help("a block for text has `type: section`");

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::api::Posted;
+use super::api::{Posted, web_api};
 use super::message::Message;
 use super::threads::Threads;
 use crate::settings::{at_most_one, optional, required};
@@ -116,11 +116,8 @@ impl Step for Update {
         (message["channel"], message["ts"]) = (target.channel.as_str().into(), target.ts.as_str().into());
         // Unlike a post, an update is by default read as if a person had typed it.
         message["parse"] = "none".into();
-        if message["blocks"].is_null() {
-            message["blocks"] = json!([]);
-        }
         let request = Request::post("chat.update").json(message.to_string()).made_up(target.to_reply());
-        self.connection.call(request, context.trace, super::api::web_api).await?;
+        self.connection.call(request, context.trace, web_api).await?;
         Ok(json!(target))
     }
 }
