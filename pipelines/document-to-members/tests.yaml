@@ -1,6 +1,7 @@
 # yaml-language-server: $schema=../../docs/hookspan.schema.json
 tests:
   - name: each member gets a direct message
+    pipeline: share-document
     payload: &document
       workspace_id: hf5aTv5fTfGyATSvoklO
       event: {id: 5b452d36a7b544001319ed04, type: CREATE_DOCUMENT}
@@ -27,6 +28,7 @@ tests:
         - json: {channel: U02}
 
   - name: a member who is not in Slack makes a dead letter
+    pipeline: share-document
     payload: *document
     replies:
       - {path: /users.lookupByEmail, json: {ok: false, error: users_not_found}}

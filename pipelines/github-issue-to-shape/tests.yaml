@@ -3,6 +3,7 @@ x-issue: &issue {number: 7, title: 'The "Save" button is gone', html_url: "https
 
 tests:
   - name: a new issue becomes a shape with traits
+    pipeline: issue-to-shape
     headers: {x-github-event: issues}
     payload: {action: opened, issue: *issue}
     expect:
@@ -15,6 +16,7 @@ tests:
                 content: {number: 7, url: "https://github.com/example/app/issues/7"}
 
   - name: a closed issue does not
+    pipeline: issue-to-shape
     headers: {x-github-event: issues}
     payload: {action: closed, issue: *issue}
     expect: {outcome: filtered}

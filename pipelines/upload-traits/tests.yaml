@@ -3,6 +3,7 @@ x-upload: &upload {workspaceId: 9D5UnzlRcvk8ujOgCK-J, elementId: 615e12bd90f5ca1
 
 tests:
   - name: a finished upload gets its traits
+    pipeline: tag-upload
     payload: {<<: *upload, ingestionState: complete_success}
     expect:
       requests:
@@ -13,6 +14,7 @@ tests:
               input: {vocab: "https://example.com/review/", content: {status: new, kind: image}}
 
   - name: traits that are there already are not written again
+    pipeline: tag-upload
     payload: {<<: *upload, ingestionState: complete_success}
     replies:
       - json:
@@ -24,5 +26,6 @@ tests:
         - path: /v3/graphql
 
   - name: an upload in progress is left alone
+    pipeline: tag-upload
     payload: {<<: *upload, ingestionState: processing}
     expect: {outcome: filtered}

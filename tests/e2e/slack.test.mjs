@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { startBridge, until } from "../harness/index.mjs";
+import { forEachBus, startBridge, until } from "../harness/index.mjs";
 import { startSlack } from "../standins/slack.mjs";
 
 const section = (text) => ({ type: "section", text: { type: "mrkdwn", text } });
@@ -10,19 +10,19 @@ const post = (fields) => ({ type: "slack.post", connection: "slack", channel: "#
 const postCalls = (slack) => slack.requests.filter(({ path }) => path.endsWith("chat.postMessage"));
 
 /** A bridge with one source and one pipeline for each entry of `steps`. Only `paced` keeps Slack's real pace. */
-async function setUp(t, steps, { paced = false, webhook = false, ...options } = {}) {
+async function setUp(t, steps, { paced = false, webhook = false, bus, ...options } = {}) {
   const slack = await startSlack(t, { pace: paced ? 1000 : 0, ...options });
   const login = webhook ? { webhook_url: slack.webhookUrl } : { url: slack.apiUrl, token: slack.token };
   const each = (make) => Object.fromEntries(Object.keys(steps).map((name) => [name, make(name)]));
   const config = {
     connections: { slack: { type: "slack", ...login, ...(!paced && { channel_rate: "1000/s" }) } },
     sources: each(() => ({ type: "webhook", verify: "none" })),
-    pipelines: each((name) => ({ from: name, retry: { delay: "100ms" }, steps: [steps[name]].flat() })),
+    pipelines: each((name) => ({ from: name, order_by: "none", retry: { delay: "100ms" }, steps: [steps[name]].flat() })),
   };
-  const bridge = await startBridge(t, { config });
+  const bridge = await startBridge(t, { config, bus });
   const posted = (count) => until(() => slack.messages.length >= count && slack.messages, `${count} messages`);
   const delivered = (count) => bridge.untilMetric("hookspan_deliveries_total", { outcome: "delivered" }, count);
-  return { slack, bridge, posted, delivered };
+  return { slack, bridge, config, posted, delivered };
 }
 
 test("a refusal inside a 200 is a dead letter that carries the code", async (t) => {
@@ -162,7 +162,7 @@ test("a thread_key has one first message in each channel, also in a race and aft
   await bridge.kill();
   await bridge.start();
   const events = [{ to: "a", key: "one" }, { to: "#a", key: "two" }, { to: "#b", key: "one" }];
-  const fresh = () => slack.messages.filter(({ text }) => text === "hi").slice(10);
+  const fresh = () => slack.messages.slice(10);
   for (const event of events) await bridge.post("say", event);
   await posted(13);
   await until(() => fresh().filter(({ thread_ts: ts }) => !ts).length === 2 && fresh().some(({ thread_ts: ts }) => ts === parent.ts));
@@ -184,3 +184,19 @@ test("a thread whose first message is gone begins anew", async (t) => {
   }
   assert.deepEqual(slack.messages.map(({ thread_ts: ts }) => ts), [undefined, undefined, slack.messages[1].ts]);
 });
+
+forEachBus(
+  (test) => {
+    test("first messages on two replicas make one thread for each key", async (t, bus) => {
+      const { bridge, config, posted } = await setUp(t, { say: post({ thread_key: "{{data.key}}", text: "{{data.key}}" }) }, { bus });
+      const replicas = [bridge, await startBridge(t, { config, bus })];
+      for (let key = 0; key < 10; key += 1) await Promise.all([...replicas, ...replicas].map((replica) => replica.post("say", { key })));
+      const messages = await posted(40);
+      for (const message of messages) {
+        const first = messages.find(({ text }) => text === message.text);
+        assert.equal(message.thread_ts, message === first ? undefined : first.ts);
+      }
+    });
+  },
+  { replicas: true, buses: ["nats"] },
+);
