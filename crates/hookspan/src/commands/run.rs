@@ -115,8 +115,8 @@ pub async fn run(args: Args) -> Result {
         timeout_at(began + args.drain_timeout.0 / 2, async { tokio::join!(ingress, bridge.sources.shutdown()) }).await;
     bridge.engine.shutdown(args.drain_timeout.0.saturating_sub(began.elapsed())).await;
     stop_history.cancel();
-    let _ =
-        tokio::time::timeout(CLOSING, async { tokio::join!(history, bridge.settle_connections(), bus.close()) }).await;
+    let _ = timeout_at(began + args.drain_timeout.0 + CLOSING, bridge.settle_connections()).await;
+    let _ = tokio::time::timeout(CLOSING, async { tokio::join!(history, bus.close()) }).await;
     drop(alone);
     let _ = tokio::time::timeout(CLOSING, state.close()).await;
     tracing::info!("stopped");
