@@ -94,6 +94,7 @@ pub(super) fn report(file: &Arc<File>, text: &str, fault: &Fault, d: &mut Diagno
         let at = Position::new(file, number, key.chars().count() + 1);
         let quote = if value.contains(['"', '\\']) { '\'' } else { '"' };
         d.error(&at, message).help(format!("quote the whole value: {quote}...{quote}"));
+        let value = value.split(" # ").next().unwrap_or(value);
         let mended = format!("{key}'{}'", value.replace('\'', "''"));
         lines[number - 1] = &mended;
         return Some(lines.join("\n"));

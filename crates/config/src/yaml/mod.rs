@@ -18,6 +18,7 @@ const MOST_MENDED: usize = 50;
 /// The file's documents, without the empty ones. `None` if it could not be understood.
 pub(crate) fn parse(file: Arc<File>, d: &mut Diagnostics) -> Option<Vec<Node>> {
     let mut text = file.text.clone();
+    let mut mended_line = 0;
     for _ in 0..MOST_MENDED {
         let fault = match attempt(&file, &text) {
             Ok((documents, found)) => {
@@ -38,6 +39,11 @@ pub(crate) fn parse(file: Arc<File>, d: &mut Diagnostics) -> Option<Vec<Node>> {
             text = spaced;
             continue;
         }
+        // A mend that did not help would only be mended again. Its mistake has been reported.
+        if fault.line <= mended_line {
+            return None;
+        }
+        mended_line = fault.line;
         text = hints::report(&file, &text, &fault, d)?;
     }
     None
