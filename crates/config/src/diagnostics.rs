@@ -116,6 +116,10 @@ impl Diagnostics {
         self.all.push_mut(Diagnostic { is_error, message, position: at.clone(), other: None, help: None })
     }
 
+    pub(crate) fn find(&mut self, at: &Position, message: &str) -> Option<&mut Diagnostic> {
+        self.all.iter_mut().find(|one| one.message == message && one.position.order() == at.order())
+    }
+
     pub fn has_errors(&self) -> bool {
         self.all.iter().any(|diagnostic| diagnostic.is_error)
     }

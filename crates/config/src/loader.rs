@@ -1,7 +1,6 @@
 //! From paths to expanded documents.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use crate::decode::{Decoded, decode, tidy};
 use crate::expand::Expander;
@@ -70,7 +69,7 @@ pub struct Documents {
 
 fn documents_of(path: &Path, bytes: &[u8], d: &mut Diagnostics) -> Option<Vec<Node>> {
     let (text, verdict) = decode(bytes);
-    let file = Arc::new(File { path: path.into(), text: tidy(&text) });
+    let file = File::new(path, tidy(&text));
     let place = |offset: usize| {
         let before = tidy(&text[..offset]);
         let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;

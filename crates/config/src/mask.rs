@@ -81,9 +81,17 @@ fn hide_values(line: &str) -> String {
         }
         let value = after.trim_start_matches([':', '=', ' ', '\t']);
         out.push_str(&rest[..rest.len() - value.len()]);
-        return out + &hide(value, 0..value.len());
+        let length = quoted_length(value).unwrap_or(value.len());
+        out.push_str(&hide(&value[..length], 0..length));
+        rest = &value[length..];
     }
     out + rest
+}
+
+/// The length of a value inside `{ }` whose quotes leave no doubt where it ends.
+fn quoted_length(value: &str) -> Option<usize> {
+    let (inside, after) = value.strip_prefix('"')?.split_once('"')?;
+    (!inside.contains('\\') && after.starts_with([',', '}'])).then_some(inside.len() + 2)
 }
 
 /// Hides the stretch after each `marker`; `length` measures it.

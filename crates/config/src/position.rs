@@ -8,6 +8,14 @@ use std::sync::Arc;
 pub(crate) struct File {
     pub path: PathBuf,
     pub text: String,
+    line_starts: Vec<usize>,
+}
+
+impl File {
+    pub fn new(path: &Path, text: String) -> Arc<Self> {
+        let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
+        Arc::new(Self { path: path.into(), text, line_starts })
+    }
 }
 
 /// Whether the value at a position is what the author meant.
@@ -38,7 +46,7 @@ impl Position {
 
     /// A file or folder as a whole.
     pub fn of_path(path: &Path) -> Self {
-        Self::new(&Arc::new(File { path: path.into(), text: String::new() }), 0, 0)
+        Self::new(&File::new(path, String::new()), 0, 0)
     }
 
     pub fn path(&self) -> &Path {
@@ -68,7 +76,7 @@ impl Position {
     }
 
     pub(crate) fn line_at(&self, number: usize) -> Option<&str> {
-        self.file.text.lines().nth(number.checked_sub(1)?)
+        self.file.text[*self.file.line_starts.get(number.checked_sub(1)?)?..].lines().next()
     }
 
     pub(crate) fn reported(&self) -> Self {

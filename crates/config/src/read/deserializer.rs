@@ -129,6 +129,8 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             "Template" => return self.template(visitor),
             "Expression" => return self.expression(visitor),
             "Tree" => return self.tree(visitor),
+            // Anything longer, such as the variable's name, would be redacted from the messages about it.
+            "Secret" if self.is_made_up() => return Self::newtype("unset", visitor),
             "Duration" if self.is_made_up() => return Self::newtype("1s", visitor),
             "Rate" if self.is_made_up() => return Self::newtype("1/s", visitor),
             "Size" if self.is_made_up() => return Self::newtype("1MiB", visitor),
@@ -143,7 +145,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             Some(items) => visitor.visit_seq(Items::of(self, items)),
             None if self.node.is_null() => visitor.visit_seq(Items::of(self, &[])),
             None if self.node.position.standing == Standing::Reported => visitor.visit_seq(Items::of(self, &[])),
-            None => Err(self.expected("a list, with a \"- \" before each item")),
+            None => Err(self.expected("a list (each item starts with \"- \")")),
         }
     }
 
@@ -169,7 +171,9 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         let text = self.text(&format!("one of {}", variants.join(", ")))?;
         let variant = variants.iter().find(|variant| is_word(text, variant)).or_else(|| {
             self.guess();
-            if !self.is_made_up() {
+            if self.is_made_up() {
+                self.findings.choices.borrow_mut().push((self.node.position.clone(), self.setting.into(), variants));
+            } else {
                 self.findings.guessed.set(true);
                 let mut d = self.findings.diagnostics.borrow_mut();
                 d.error(&self.node.position, format!("\"{}\" cannot be \"{text}\"", self.setting))

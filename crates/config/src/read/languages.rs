@@ -49,7 +49,11 @@ impl Reader<'_> {
         let mut d = self.findings.diagnostics.borrow_mut();
         match compile(&source) {
             Ok(paths) => {
-                for path in paths {
+                // Outside quotes, the placeholder of a variable looks like a name.
+                let is_placeholder = |name: &String| {
+                    node.position.is_placeholder() && scalar.inserted.iter().any(|at| scalar.text[at.clone()] == *name)
+                };
+                for path in paths.into_iter().filter(|path| !path.first().is_some_and(is_placeholder)) {
                     let offset = source.find(&path[..path.len().min(2)].join(".")).unwrap_or(0);
                     let position = node.position.within(&source, offset);
                     d.references.push(Reference { path, setting: self.setting.into(), position });

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 
 use crate::node::Content;
 use crate::position::Standing;
-use crate::{Diagnostics, Node};
+use crate::{Diagnostics, Node, Position};
 use deserializer::Reader;
 
 /// Each mistake costs one more reading, so a hopeless file must not take for ever.
@@ -37,7 +37,7 @@ impl serde::de::Error for Error {
     }
 
     fn missing_field(field: &'static str) -> Self {
-        Self { missing: Some(field), ..Self::custom(format!("the setting \"{field}\" is missing")) }
+        Self { missing: Some(field), ..Self::custom(is_missing(field)) }
     }
 
     // Serde's own wording for these two quotes the value, which may be a secret.
@@ -50,12 +50,18 @@ impl serde::de::Error for Error {
     }
 }
 
+fn is_missing(setting: &str) -> String {
+    format!("the setting \"{setting}\" is missing")
+}
+
 /// What one reading has found.
 #[derive(Default)]
 struct Findings {
     diagnostics: RefCell<Diagnostics>,
     /// A stand-in decided something, so that checking the result further would only mislead.
     guessed: Cell<bool>,
+    /// What the settings that got a stand-in may be, to go with the message that one is missing.
+    choices: RefCell<Vec<(Position, String, &'static [&'static str])>>,
 }
 
 impl Node {
@@ -68,6 +74,11 @@ impl Node {
             let findings = Findings::default();
             let outcome = T::deserialize(Reader { node: &tree, setting: "", findings: &findings });
             d.extend(findings.diagnostics.into_inner());
+            for (at, setting, choices) in findings.choices.into_inner() {
+                if let Some(error) = d.find(&at, &is_missing(&setting)) {
+                    error.suggest("", choices);
+                }
+            }
             match outcome {
                 Ok(value) => return (!removed && !findings.guessed.get()).then_some(value),
                 Err(mut error) => match mend(tree.to_mut(), &mut error, d) {

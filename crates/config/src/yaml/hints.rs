@@ -93,8 +93,11 @@ pub(super) fn report(file: &Arc<File>, text: &str, fault: &Fault, d: &mut Diagno
     if let Some(message) = needs_quotes(value, &fault.cause) {
         let at = Position::new(file, number, key.chars().count() + 1);
         let quote = if value.contains(['"', '\\']) { '\'' } else { '"' };
-        d.error(&at, message).help(format!("quote the whole value: {quote}...{quote}"));
-        let value = value.split(" # ").next().unwrap_or(value);
+        let value = value.split(" # ").next().unwrap_or(value).trim_end();
+        // Any other value might be a secret.
+        let is_only_a_template = value.starts_with("{{") && value.ends_with("}}") && !value.contains(' ');
+        let shown = if is_only_a_template { value } else { "..." };
+        d.error(&at, message).help(format!("quote the whole value: {quote}{shown}{quote}"));
         let mended = format!("{key}'{}'", value.replace('\'', "''"));
         lines[number - 1] = &mended;
         return Some(lines.join("\n"));

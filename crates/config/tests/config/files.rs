@@ -111,6 +111,11 @@ fn size_depth_and_aliases_are_bounded() {
 }
 
 #[test]
+fn a_line_that_quotes_do_not_mend_is_reported_once() {
+    assert_eq!(load_bytes("a: 1\n\" - b\nc: \"x\" y\n", &[]).diagnostics.errors(), 1);
+}
+
+#[test]
 fn damaged_text_is_read_or_reported_and_never_panics() {
     let sample = "a: &é\n  - token: \"x {{y}}\" # é\n    b: |\n      ${Ü} z\nc: {<<: *é, d: [1, 'é']}\n";
     let extra: Vec<char> = "\t\n\r :#-{}[]\"'*!é\u{a0}\u{feff}\u{85}".chars().collect();

@@ -116,6 +116,7 @@ fn a_message_never_shows_a_secret_typed_in_the_file() {
         "secret:\n  value: hunter2",
         "{colour: red, token: hunter2}",
         "{token:hunter2}",
+        r#"{token: "${TOKEN}", password: "a\", hunter2"}"#,
         "token: ${TOKEN:-hunter2}",
         "bot: xoxb-hunter2",
         "address: https://me:hunter2@example.com/",
@@ -127,6 +128,12 @@ fn a_message_never_shows_a_secret_typed_in_the_file() {
         assert!(shown.contains("[redacted]") && !shown.contains("hunter2"), "{yaml}\n{shown}");
     }
     assert!(read("tokn: ${SLACK_TOKEN}").1.to_string().contains("│ tokn: ${SLACK_TOKEN}"));
+}
+
+#[test]
+fn the_name_of_an_unset_variable_is_no_secret() {
+    clean("channel: a\ntext: b\nsecret: ${UNSET_SIGNING_SECRET}");
+    assert_eq!(hookspan_core::redact("UNSET_SIGNING_SECRET"), "UNSET_SIGNING_SECRET");
 }
 
 #[test]
