@@ -109,6 +109,38 @@ tests:
               runbook: docs/runbook.md#hookspansourcedown
       - {alertname: HookspanSourceDown, eval_time: 12m, exp_alerts: []}
 
+  - name: a gap is reported for an hour
+    interval: 1m
+    input_series:
+      - series: 'hookspan_source_errors_total{job="hookspan", instance="a", source="s", reason="gap"}'
+        values: 0x9 1x70
+    alert_rule_test:
+      - {alertname: HookspanSourceGap, eval_time: 9m, exp_alerts: []}
+      - alertname: HookspanSourceGap
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: hookspan, severity: warning, source: s}
+            exp_annotations:
+              summary: The subscription s could not resume where it left off, so events may be missing.
+              runbook: docs/runbook.md#hookspansourcegap
+      - {alertname: HookspanSourceGap, eval_time: 72m, exp_alerts: []}
+
+  - name: so is a gap that a new replica finds before its first scrape
+    interval: 1m
+    input_series:
+      - series: 'hookspan_source_errors_total{job="hookspan", instance="a", source="s", reason="gap"}'
+        values: _x10 1x70
+    alert_rule_test:
+      - {alertname: HookspanSourceGap, eval_time: 9m, exp_alerts: []}
+      - alertname: HookspanSourceGap
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: hookspan, severity: warning, source: s}
+            exp_annotations:
+              summary: The subscription s could not resume where it left off, so events may be missing.
+              runbook: docs/runbook.md#hookspansourcegap
+      - {alertname: HookspanSourceGap, eval_time: 72m, exp_alerts: []}
+
   - name: bad signatures matter only without good ones
     interval: 1m
     input_series:
@@ -152,6 +184,8 @@ tests:
         values: 0x34 1x5
       - series: 'hookspan_connection_needs_login{job="hookspan", instance="a", connection="c"}'
         values: 1x19 0x20
+      - series: 'hookspan_oldest_waiting_seconds{job="hookspan", instance="a", pipeline="p"}'
+        values: 60+60x40
     alert_rule_test:
       - {alertname: HookspanConnectionDown, eval_time: 15m, exp_alerts: []}
       - alertname: HookspanConnectionDown
@@ -162,6 +196,24 @@ tests:
               summary: The connection c is failing, and its events wait.
               runbook: docs/runbook.md#hookspanconnectiondown
       - {alertname: HookspanConnectionDown, eval_time: 36m, exp_alerts: []}
+
+  - name: a replica that no longer calls a connection has no say on it
+    interval: 1m
+    input_series:
+      - series: 'hookspan_connection_up{job="hookspan", instance="a", connection="c"}'
+        values: 0x30
+      - series: 'hookspan_oldest_waiting_seconds{job="hookspan", instance="a", pipeline="p"}'
+        values: 60+60x15 0x15
+    alert_rule_test:
+      - {alertname: HookspanConnectionDown, eval_time: 5m, exp_alerts: []}
+      - alertname: HookspanConnectionDown
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: hookspan, severity: warning, connection: c}
+            exp_annotations:
+              summary: The connection c is failing, and its events wait.
+              runbook: docs/runbook.md#hookspanconnectiondown
+      - {alertname: HookspanConnectionDown, eval_time: 18m, exp_alerts: []}
 
   - name: dead letters are counted once, not once a replica
     interval: 1m

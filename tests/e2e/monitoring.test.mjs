@@ -81,6 +81,29 @@ test("every series exists before the first event, is documented, and passes prom
   }
 });
 
+test("what a reload removes leaves no gauge that would keep an alert firing", async (t) => {
+  const sink = await startSink(t, 400);
+  const roadmap = { type: "cycle.webhook", secret: "${CYCLE_SECRET}" };
+  const kept = { from: "roadmap", steps: [{ type: "log", message: "kept" }] };
+  const oauth = { client_id: "monitoring", authorize_url: sink.url, token_url: sink.url };
+  const config = {
+    connections: { open: { type: "http", url: sink.url }, locked: { type: "http", url: sink.url, oauth } },
+    sources: { roadmap, feed: { type: "graphql.subscription", connection: "open", query: "subscription { a }" } },
+    pipelines: { kept, doomed: { from: "roadmap", steps: [{ type: "http", connection: "open" }] } },
+  };
+  const bridge = await startBridge(t, { config });
+  await post(bridge, "refused");
+  const gauges = [
+    ["hookspan_source_up", { source: "feed" }, 0, 1],
+    ["hookspan_connection_needs_login", { connection: "locked" }, 1, 0],
+    ["hookspan_dead_letters", { pipeline: "doomed" }, 1, 0],
+    ["hookspan_orphaned_events", {}, 0, 1],
+  ];
+  for (const [name, labels, before] of gauges) await bridge.untilMetric(name, labels, before);
+  bridge.configure({ sources: { roadmap }, pipelines: { kept } });
+  for (const [name, labels, , after] of gauges) await bridge.untilMetric(name, labels, after);
+});
+
 test("under traffic", async (t) => {
   const [alone] = await startBridges(t, 1);
   const replicas = await startBridges(t, 2, await busNamed("nats"));

@@ -47,6 +47,18 @@ groups:
           summary: The source {{ $labels.source }} is not receiving events.
           runbook: docs/runbook.md#hookspansourcedown
 
+      - alert: HookspanSourceGap
+        # A gap that is found at start-up is counted before the first scrape, so no increase shows.
+        expr: |
+          group by (namespace, job, source) (
+            increase(hookspan_source_errors_total{reason="gap"}[1h]) > 0
+            or (hookspan_source_errors_total{reason="gap"} > 0 unless hookspan_source_errors_total{reason="gap"} offset 1h)
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: The subscription {{ $labels.source }} could not resume where it left off, so events may be missing.
+          runbook: docs/runbook.md#hookspansourcegap
+
       - alert: HookspanSignaturesFailing
         # Strangers send bad signatures too. It matters when no good one comes with them.
         expr: |
@@ -67,8 +79,9 @@ groups:
           runbook: docs/runbook.md#hookspanneedslogin
 
       - alert: HookspanConnectionDown
+        # A replica judges by its last call, so one that has handed its pipelines over may be out of date.
         expr: |
-          min by (namespace, job, connection) (hookspan_connection_up) == 0
+          group by (namespace, job, connection) (hookspan_connection_up == 0 and on (namespace, job, instance) hookspan_oldest_waiting_seconds > 0)
           unless max by (namespace, job, connection) (hookspan_connection_needs_login) == 1
         for: 10m
         labels: {severity: warning}
