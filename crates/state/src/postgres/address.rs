@@ -23,7 +23,7 @@ pub fn read(url: &str, access: &Access) -> Result<(Config, MakeRustlsConnect), S
     let mut config = url.parse::<Config>().ok().filter(is_plausible).ok_or_else(|| {
         StoreError::Refused(
             "the --state URL cannot be read. Write postgres://USER:PASSWORD@HOST:PORT/DATABASE?sslmode=MODE, and \
-             percent-encode any @ / ? or % in the password. Certificates go in --state-ca, --state-cert and --state-key"
+             percent-encode any @ / ? or % in the password. Certificates go in --state-ca, --state-cert and --state-cert-key"
                 .into(),
         )
     })?;

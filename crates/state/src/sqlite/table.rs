@@ -9,9 +9,8 @@ use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use crate::{FORMAT, key};
 
-/// `auto_vacuum` gives freed pages back to the disk. `fullfsync` is what makes macOS really sync.
+/// `fullfsync` is what makes macOS really sync.
 const SETTINGS: &str = "
-    PRAGMA auto_vacuum = FULL;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON;
@@ -43,6 +42,10 @@ impl Table {
     pub fn open(path: &Path) -> Result<(Self, u32)> {
         let connection = Connection::open(path)?;
         let format = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if format == 0 {
+            // It gives freed pages back to the disk. Setting it is a write, so it is set only once.
+            connection.pragma_update(None, "auto_vacuum", "FULL")?;
+        }
         if format <= FORMAT {
             connection.execute_batch(SETTINGS)?;
         }

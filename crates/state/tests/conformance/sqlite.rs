@@ -39,6 +39,16 @@ async fn a_folder_in_use_is_refused_until_it_is_closed() {
 }
 
 #[tokio::test]
+async fn after_a_clean_stop_one_file_holds_everything_and_opening_it_writes_nothing() {
+    let (_folder, place, data) = place();
+    let log = data.join("state.db-wal");
+    place.open().await.close().await;
+    assert!(!log.exists());
+    let state = place.open().await;
+    assert_eq!((state.store.count("a/").await.unwrap(), log.metadata().unwrap().len()), (0, 0));
+}
+
+#[tokio::test]
 async fn a_newer_or_damaged_file_is_refused() {
     let (_folder, place, data) = place();
     place.open().await.close().await;
