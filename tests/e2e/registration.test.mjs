@@ -145,7 +145,8 @@ describe("Bluescape", { concurrency: 3 }, () => {
       [second, "resume", ["ACTIVE"]],
     ]) {
       await bridge.cli(["hooks", verb, "hook"], { check: true });
-      await checkedAgain(bluescape);
+      if (verb === "remove") await until(() => /its hook was removed/.test(first.output + second.output));
+      else await checkedAgain(bluescape);
       assert.deepEqual(bluescape.listeners.map(({ status }) => status), statuses, verb);
     }
     const { code, stderr } = await first.cli(["hooks", "pause", "hok"]);

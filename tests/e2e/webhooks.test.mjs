@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
 import { once } from "node:events";
 import net from "node:net";
-import { describe, test } from "node:test";
+import { after, describe, test } from "node:test";
 import { deflateSync, gzipSync } from "node:zlib";
 import { CloudEvent, HTTP } from "cloudevents";
 import { Webhook } from "standardwebhooks";
@@ -21,7 +21,7 @@ const SOURCES = {
   alerts: { type: "webhook", verify: "none", split: "data.alerts", event: { subject: "{{payload.groupKey}}", type: "alert.{{data.status}}" } },
   github: webhook("github", { secret: "It's a Secret to Everybody" }),
   stripe: webhook("stripe"),
-  patient: webhook("stripe", { tolerance: "36500d" }),
+  patient: webhook("stripe", { tolerance: "1h" }),
   slack: webhook("slack"),
   standard: webhook("standard", { secret: STANDARD }),
   shopify: webhook("shopify"),
@@ -55,6 +55,7 @@ async function start(owner, flags) {
 }
 
 const { bridge, sink, delivered } = await start(null);
+after(() => sink.stop());
 
 const mac = (text, encoding = "hex", key = KEY) => createHmac("sha256", key).update(text).digest(encoding);
 const now = () => Math.floor(Date.now() / 1000);
@@ -102,11 +103,14 @@ describe("signatures", () => {
       ["hmac", { "x-signature": `sha256=${hex}` }],
       ["hmac", { "x-signature": base64 }],
       ["custom", { "x-sig": `v2:${createHmac("sha512", KEY).update(body).digest("base64")}` }],
-      ["patient", { "stripe-signature": "t=1700000000,v1=44ca6025031f44e6dc1ced8cc031ec3e81658eabf0464a9c3be71d62fc9e685f" }],
     ]) {
       assert.equal((await bridge.post(source, body, headers)).status, 200, source);
       refused(await bridge.post(source, `${body} `, headers), 401, /does not match/);
     }
+    // Only a request whose signature matches is told its age.
+    const stripe = { "stripe-signature": "t=1700000000,v1=44ca6025031f44e6dc1ced8cc031ec3e81658eabf0464a9c3be71d62fc9e685f" };
+    refused(await bridge.post("stripe", body, stripe), 401, /in the past/);
+    refused(await bridge.post("stripe", `${body} `, stripe), 401, /does not match/);
   });
 
   test("the npm signer's signature passes under either set of names, and a resend is a duplicate", async () => {
@@ -122,6 +126,7 @@ describe("signatures", () => {
     const linear = (time) => JSON.stringify({ webhookTimestamp: time * 1000 });
     for (const [source, window, sign] of [
       ["stripe", 300, (time) => ["{}", { "stripe-signature": `t=${time},v1=${mac("old")},v1=${mac(`${time}.{}`)}` }]],
+      ["patient", 3600, (time) => ["{}", { "stripe-signature": `t=${time},v1=${mac(`${time}.{}`)}` }]],
       ["slack", 300, (time) => ["{}", { "x-slack-request-timestamp": time, "x-slack-signature": `v0=${mac(`v0:${time}:{}`)}` }]],
       ["standard", 300, (time) => ["{}", standardHeaders("webhook", `msg_${time}`, "{}", time)]],
       ["linear", 60, (time) => [linear(time), { "linear-signature": mac(linear(time)) }]],
