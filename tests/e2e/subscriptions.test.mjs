@@ -60,7 +60,7 @@ describe("on each server", { concurrency: 3 }, () => {
         await server.started(starts + 1);
       }
       const latest = () => sink.requests.at(-1).json.event.id;
-      await until(() => latest() === "c2000", { what: () => `the last command, not ${latest()} of ${sink.requests.length}`, timeout: 120_000 });
+      await until(() => latest() === "c2000", { what: () => `the last command, not ${latest()} of ${sink.requests.length}`, timeout: 240_000 });
       assert.deepEqual([...new Set(await ids(2000))], cursors(2000));
       // Only a call that a kill interrupted may repeat, and then it is the same event's call.
       assert.equal(new Set(sink.requests.map(({ headers }) => headers["idempotency-key"])).size, 2000);

@@ -12,6 +12,9 @@ use crate::health::{Health, Reason};
 
 const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
 
+/// In a burst, saving every cursor would double the writes to disk.
+const BETWEEN_SAVES: Duration = Duration::from_millis(100);
+
 #[derive(Serialize, Deserialize)]
 struct Record {
     cursor: Option<Value>,
@@ -68,6 +71,7 @@ impl<'a> Bookmark<'a> {
         while durable.changed().await.is_ok() {
             let cursor = durable.borrow_and_update().clone();
             self.save(cursor).await;
+            sleep(BETWEEN_SAVES).await;
         }
     }
 
