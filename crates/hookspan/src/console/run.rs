@@ -99,14 +99,14 @@ pub struct Body {
 
 impl Verdict {
     pub fn new(pipeline: &Arc<str>, outcome: Outcome) -> Self {
-        let (outcome, step, reason) = match outcome {
+        let (outcome, step, reason): (_, Option<Arc<str>>, _) = match outcome {
             Outcome::Delivered => (Standing::Delivered, None, None),
             Outcome::Merged => (Standing::Merged, None, None),
             Outcome::Filtered(reason) => (Standing::Filtered, None, Some(reason)),
             Outcome::Waiting { step, cause } => (Standing::Waiting, Some(step), Some(cause.as_str().into())),
             Outcome::Dead { step, cause } => (Standing::Dead, Some(step), Some(cause.as_str().into())),
         };
-        Self { pipeline: pipeline.clone(), outcome, step, reason }
+        Self { pipeline: pipeline.clone(), outcome, step: step.filter(|step| !step.is_empty()), reason }
     }
 
     pub fn scrubbed(&self) -> Self {

@@ -73,6 +73,27 @@ async fn an_event_is_listed_once_with_its_latest_standing_in_each_pipeline() {
     assert_eq!(history.story(event.uid()).await.unwrap().runs.len(), 3, "the skips share one run");
 }
 
+#[test]
+fn a_thousand_ordinary_events_take_less_than_two_mebibytes() {
+    const BLOCKS: usize = 16;
+    const ALLOCATOR_SLACK: usize = 24;
+    let (_, history) = fresh();
+    for _ in 0..1000 {
+        let event = event(hookspan_core::Uid::random(), json!("x".repeat(540)));
+        history.pipeline("a").ran(&event, attempt(&"x".repeat(250)), Outcome::Delivered);
+    }
+    let mut bytes = 0;
+    history.recent.visit(|_, shelf| {
+        for run in &shelf.runs {
+            bytes += size_of_val(run)
+                + run.heading.id.len()
+                + run.detail.as_ref().unwrap().bytes()
+                + BLOCKS * ALLOCATOR_SLACK;
+        }
+    });
+    assert!((790_000..2 << 20).contains(&bytes), "{bytes}");
+}
+
 #[tokio::test]
 async fn large_events_lose_their_details_in_memory_and_keep_them_in_the_store() {
     let (_, history) = fresh();

@@ -9,27 +9,18 @@ use crate::error::closest;
 use crate::literal::expand;
 use crate::stack::{self, DEEPEST};
 
-/// Names that CEL itself defines: types, and the prefixes of functions such as `math.abs`.
-const RESERVED: &[&str] = &[
-    "bool",
-    "bytes",
-    "double",
-    "int",
-    "list",
-    "map",
-    "null_type",
-    "optional_type",
-    "string",
-    "type",
-    "uint",
-    "google",
-    "math",
-    "optional",
-    "strings",
-];
+/// The prefixes of CEL's own names, such as `math.abs`.
+const NAMESPACES: &[&str] = &["google", "math", "optional", "strings"];
+
+/// These are of use only beside `type(x)`. Elsewhere one is a slip, which would be silently unequal
+/// to everything, so it is taken for a name in the scope and found to be missing.
+const TYPES: &[&str] =
+    &["bool", "bytes", "double", "int", "list", "map", "null_type", "optional_type", "string", "uint"];
 
 pub(super) fn rewrite(mut tree: IdedExpr, places: &SourceInfo) -> Result<(IdedExpr, Vec<Slot>), SyntaxError> {
-    let mut rewriter = Rewriter { places, slots: Vec::new(), bound: Vec::new() };
+    let types = if places.source.replace(' ', "").contains("type(") { TYPES } else { &[] };
+    let bound = NAMESPACES.iter().chain(types).map(|name| name.to_string()).collect();
+    let mut rewriter = Rewriter { places, slots: Vec::new(), bound };
     rewriter.visit(&mut tree, 0)?;
     Ok((tree, rewriter.slots))
 }
@@ -37,7 +28,7 @@ pub(super) fn rewrite(mut tree: IdedExpr, places: &SourceInfo) -> Result<(IdedEx
 struct Rewriter<'a> {
     places: &'a SourceInfo,
     slots: Vec<Slot>,
-    /// The variables of the enclosing macros, such as `x` in `list.all(x, …)`.
+    /// Names that are not the scope's: CEL's own, and those of enclosing macros, as `x` in `all(x, …)`.
     bound: Vec<String>,
 }
 
@@ -121,7 +112,7 @@ impl Rewriter<'_> {
         let mut keys = Vec::new();
         loop {
             match expr {
-                Expr::Ident(name) if !self.bound.contains(name) && !RESERVED.contains(&name.as_str()) => {
+                Expr::Ident(name) if !self.bound.contains(name) => {
                     keys.push(name.trim_start_matches('.').into());
                     keys.reverse();
                     return Some(keys);

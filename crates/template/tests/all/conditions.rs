@@ -34,7 +34,7 @@ fn conditions_read_the_event() {
         "data.title.lowerAscii().matches('^pl') && !data.title.matches('é') && data.tags.sort().join('') + '!' == 'ab!'",
         "timestamp(event.time) + duration('1h') > timestamp('2026-03-02T00:00:00Z')",
         "type(data.title) == string && type(data.owner) == map && math.abs(-data.price) == 1.5",
-        "data.?absent.orValue('x') == 'x'",
+        "data.?absent.orValue('x') == 'x' && !has(data.package) && !has(data.namespace)",
     ]);
 }
 
@@ -69,6 +69,8 @@ fn a_condition_that_cannot_be_evaluated_is_never_false() {
             ("data.rows.all(r, r.y == 1)", "the field y is missing"),
             ("data.title", "`data.title` gives text, not true or false"),
             ("data.none", "gives null"),
+            ("type == 'note.create'", "the field type is missing"),
+            ("list == []", "the field list is missing"),
             ("data.title > 1", "> does not work on string and int"),
             ("data.title + 1 == 2", "+ does not work on string and int"),
             ("data.count / 0 == 1", "division by zero"),

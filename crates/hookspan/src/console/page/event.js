@@ -2,6 +2,7 @@
 
 import { ApiError, get } from "./api.js";
 import { chip, counted, el, fill, href, onChange, time } from "./dom.js";
+import { byUrgency } from "./events.js";
 import { action } from "./held.js";
 import { showBody } from "./json.js";
 import { tryButton } from "./try.js";
@@ -24,7 +25,8 @@ export function eventView({ parameters, refresh }) {
     const { id, source, subject } = event;
     const facts = Object.entries({ id, source, subject, time: content?.attributes.time, workspace: content?.attributes.workspace });
     const [filtered, ran] = [true, false].map((side) => runs.filter((run) => (run.verdicts[0]?.outcome === "filtered") === side));
-    const pipelines = [...new Set(ran.map((run) => run.verdicts[0].pipeline))];
+    const latest = new Map(ran.map((run) => [run.verdicts[0].pipeline, run.verdicts[0]]));
+    const pipelines = [...latest.values()].sort(byUrgency).map(({ pipeline }) => pipeline);
     const verdicts = filtered.flatMap((run) => run.verdicts);
     fill(
       page,
@@ -85,7 +87,7 @@ function pipelineCard(uid, runs, refresh) {
       outcome === "dead" && action("dead", "Replay", { ids: [uid], pipeline }, refresh),
     ),
     outcome === "merged" && el("p", "soft", "A debounce or a digest folded it into another event's run."),
-    reason && !explained && el("p", `notice ${outcome}`, `${step}: ${reason}`),
+    reason && !explained && el("p", `notice ${outcome}`, step ? `${step}: ${reason}` : reason),
     earlier.length > 0 && fold,
     attempts(last),
   );
@@ -101,15 +103,20 @@ function attempts({ at, detail }) {
       `stack attempt ${error ? "bad" : "good"}`,
       el("div", "row", el("strong", "grow", step, item !== null && ` · item ${item + 1}`), el("span", "soft", took), time(started)),
       error && el("p", "notice", error),
-      calls.map(({ method, url, request, status, reply }) =>
-        el(
-          "details",
-          { open: !!error },
-          el("summary", "", el("code", "", `${method} ${url.text} → ${status ?? "no reply"}`)),
-          el("div", "stack", el("h3", "", "Request"), showBody(request), status !== null && [el("h3", "", "Reply"), showBody(reply)]),
-        ),
-      ),
+      calls.map((call) => showCall(call, !!error)),
     );
   });
   return detail.attempts_left_out ? [...blocks, el("p", "soft", `${counted(detail.attempts_left_out, "more attempt")} not kept`)] : blocks;
+}
+
+/** @param {import("./api.js").Call} call @param {boolean} open */
+function showCall({ method, url, request, status, reply }, open) {
+  // A log step has a message and no address.
+  if (!url.text) return showBody(request);
+  return el(
+    "details",
+    { open },
+    el("summary", "", el("code", "", `${method} ${url.text} → ${status ?? "no reply"}`)),
+    el("div", "stack", el("h3", "", "Request"), showBody(request), status !== null && [el("h3", "", "Reply"), showBody(reply)]),
+  );
 }

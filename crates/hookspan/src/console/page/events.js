@@ -9,6 +9,9 @@ import { chip, el, fill, href, onChange, select, time } from "./dom.js";
 const OUTCOMES = ["dead", "waiting", "delivered", "merged", "filtered"];
 const SHOWN = 3;
 
+/** @param {Verdict} a @param {Verdict} b */
+export const byUrgency = (a, b) => OUTCOMES.indexOf(a.outcome) - OUTCOMES.indexOf(b.outcome);
+
 /** @param {string} what @param {string[]} names @param {string | null} chosen */
 export function chooser(what, names, chosen) {
   const options = [...new Set([...names, ...(chosen ? [chosen] : [])])].map((name) => /** @type {[string, string]} */ ([name, name]));
@@ -69,7 +72,7 @@ export function eventsView({ parameters, status, refresh }) {
 
 /** @param {import("./api.js").Heading} event @param {Verdict[]} verdicts */
 function row(event, verdicts) {
-  verdicts.sort((a, b) => OUTCOMES.indexOf(a.outcome) - OUTCOMES.indexOf(b.outcome));
+  verdicts.sort(byUrgency);
   // Beside a pipeline that took the event, those that did not are noise.
   const taken = verdicts.filter(({ outcome }) => outcome !== "filtered");
   const shown = (taken.length ? taken : verdicts).slice(0, SHOWN);

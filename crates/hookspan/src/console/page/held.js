@@ -97,7 +97,7 @@ function card(kind, { id, pipeline, step, error, event, died, done = [], events 
       el(
         "div",
         "row",
-        action(kind, KINDS[kind].again, one, refresh),
+        (kind === "dead" || error) && action(kind, KINDS[kind].again, one, refresh),
         done.length > 0 && action(kind, "Replay from start", { ...one, from_start: true }, refresh, `This repeats ${done.join(", ")}. Go on?`),
         action(kind, "Drop", one, refresh, `Drop the event ${event.id} for good?`),
       ),

@@ -42,7 +42,8 @@ export function overview() {
       el(
         "div",
         "row",
-        chip("plain", backlog === null ? "backlog unknown" : onBus || waiting ? `${onBus.toLocaleString()} on the bus` : "no backlog"),
+        !backlog && chip("plain", backlog === null ? "backlog unknown" : "no backlog"),
+        onBus > 0 && chip("plain", `${onBus.toLocaleString()} on the bus`),
         !!waiting && link("waiting", `${waiting.toLocaleString()} waiting`),
         !!dead && link("dead", counted(dead, "dead letter")),
       ),
