@@ -144,6 +144,9 @@ impl Broker {
             return Ok(false);
         }
         if !has_queue {
+            // If the queue is back too soon, RabbitMQ 3 does not cancel its readers. It moves them to
+            // the new queue, where they take messages and deliver none.
+            tokio::join!(self.feeds.make_way(consumer, false), tokio::time::sleep(Duration::from_millis(300)));
             link.create_queue(consumer).await?;
         }
         link.bind(consumer).await?;

@@ -13,9 +13,10 @@ use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Delivery, Store};
-use lapin::options::BasicAckOptions;
+use lapin::options::{BasicAckOptions, QueueDeclareOptions};
 use lapin::types::FieldTable;
 use lapin::{Channel, Consumer};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::connect::failed;
@@ -30,11 +31,15 @@ const PREFETCH: u16 = WINDOW as u16;
 /// Longer than the broker takes to notice that a reader has gone mute.
 const TAKEOVER_PATIENCE: Duration = Duration::from_secs(10);
 
+/// How long a channel stays open after its last ack.
+const LINGER: Duration = Duration::from_millis(400);
+
 pub(super) struct QueueReader {
     name: String,
     store: Arc<dyn Store>,
     channel: Channel,
     consumer: Consumer,
+    last_ack: Mutex<Option<Instant>>,
 }
 
 impl QueueReader {
@@ -57,7 +62,13 @@ impl QueueReader {
             let channel = link.reading.create_channel().await?;
             channel.basic_qos(PREFETCH, Default::default()).await?;
             let consumer = channel.basic_consume(queue, "".into(), Default::default(), FieldTable::default()).await?;
-            Ok(Self { name: name.to_owned(), store: broker.store.clone(), channel, consumer })
+            Ok(Self {
+                name: name.to_owned(),
+                store: broker.store.clone(),
+                channel,
+                consumer,
+                last_ack: Mutex::default(),
+            })
         };
         let reader = within(TAKEOVER_PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
 
@@ -96,6 +107,7 @@ impl Reader<()> for QueueReader {
     }
 
     async fn ack(&self, acks: Vec<(u64, ())>, floor: u64) -> Result<(), BusError> {
+        *self.last_ack.lock() = Some(Instant::now());
         let tags = || acks.iter().map(|&(tag, ())| tag);
         let through = tags().filter(|&tag| tag < floor).max().map(|tag| (tag, true));
         let frames = through.into_iter().chain(tags().filter(|&tag| tag > floor).map(|tag| (tag, false)));
@@ -110,10 +122,27 @@ impl Reader<()> for QueueReader {
     }
 
     async fn release(&self, _unacked: Vec<()>) {
-        // A busy channel keeps acks back until the queue has caught up, and would drop them on
-        // closing. A cancel waits for the queue.
-        let _ = self.channel.basic_cancel(self.consumer.tag(), Default::default()).await;
-        let _ = self.confirm().await;
+        // A busy channel keeps acks back until the queue has caught up, and drops them if it closes
+        // first. AMQP has no way to ask whether it has.
+        let last_ack = *self.last_ack.lock();
+        if let Some(at) = last_ack.filter(|_| self.channel.status().connected()) {
+            tokio::time::sleep_until(at + LINGER).await;
+            let passive = QueueDeclareOptions::durable().passive();
+            let _ = self.channel.queue_declare(self.consumer.queue(), passive, FieldTable::default()).await;
+        }
         let _ = self.channel.close(200, "done".into()).await;
+    }
+}
+
+/// lapin cancels a consumer that is dropped while its channel is open. The broker then requeues the
+/// messages that were on their way to it ahead of the older ones, and in no order.
+impl Drop for QueueReader {
+    fn drop(&mut self) {
+        let (channel, consumer) = (self.channel.clone(), self.consumer.clone());
+        if let Ok(runtime) = tokio::runtime::Handle::try_current()
+            && channel.status().connected()
+        {
+            runtime.spawn(async move { (channel.close(200, "done".into()).await, consumer) });
+        }
     }
 }

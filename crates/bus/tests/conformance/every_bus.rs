@@ -62,18 +62,19 @@ pub async fn a_new_subscription_begins_with_what_was_left_unacked(rig: Rig) {
     first.flush().await.unwrap();
     drop(first);
 
-    // One that dies having taken only a little changes nothing.
-    let second = subscribe(&*bus, "p", false).await;
-    assert_eq!(numbers(&take(&*second, 2).await), numbers(left[..2].iter().copied()));
-    drop(second);
+    // Those that end having taken little or nothing change nothing.
+    for count in [2, 0, 1, 0] {
+        let brief = subscribe(&*bus, "p", false).await;
+        assert_eq!(numbers(&take(&*brief, count).await), numbers(left[..count].iter().copied()));
+    }
 
-    let third = subscribe(&*bus, "p", false).await;
-    let again = take(&*third, left.len()).await;
+    let last = subscribe(&*bus, "p", false).await;
+    let again = take(&*last, left.len()).await;
     assert_eq!(numbers(&again), numbers(left));
     assert!(again.iter().all(|delivery| delivery.redelivered));
-    ack(&*third, &again);
+    ack(&*last, &again);
     let mut all = numbers(&taken);
-    all.extend(consume(&*third, 256).await);
+    all.extend(consume(&*last, 256).await);
     all.sort_unstable();
     assert_eq!(all, Vec::from_iter(0..total));
 }
