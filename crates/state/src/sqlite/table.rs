@@ -9,11 +9,12 @@ use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use crate::{FORMAT, key};
 
-/// `fullfsync` is what makes macOS really sync.
+/// `fullfsync` is what makes macOS really sync. `secure_delete` keeps a replaced token out of free space.
 const SETTINGS: &str = "
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON;
+    PRAGMA secure_delete = FAST;
     PRAGMA cache_size = -1024;
     PRAGMA temp_store = MEMORY;
     PRAGMA wal_autocheckpoint = 256;

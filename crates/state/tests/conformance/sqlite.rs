@@ -49,6 +49,19 @@ async fn after_a_clean_stop_one_file_holds_everything_and_opening_it_writes_noth
 }
 
 #[tokio::test]
+async fn a_replaced_value_does_not_linger_in_the_file() {
+    let (_folder, place, data) = place();
+    let state = place.open().await;
+    for (key, copies) in [("token/short", 5), ("token/long", 2000)] {
+        set(&*state.store, key, "in the clear ".repeat(copies)).await;
+        set(&*state.store, &format!("{key}/neighbour"), pattern(100)).await;
+        set(&*state.store, key, "sealed").await;
+    }
+    state.close().await;
+    assert!(!String::from_utf8_lossy(&std::fs::read(data.join("state.db")).unwrap()).contains("in the clear"));
+}
+
+#[tokio::test]
 async fn a_newer_or_damaged_file_is_refused() {
     let (_folder, place, data) = place();
     place.open().await.close().await;
