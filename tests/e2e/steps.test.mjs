@@ -5,8 +5,8 @@ import { test } from "node:test";
 import { hookspan, startBridge, startSink, tempDir, until } from "../harness/index.mjs";
 
 /** A bridge with one source and one pipeline for each entry of `steps`, and the connection `api`. */
-async function setUp(t, steps, { connection, ...options } = {}) {
-  const sink = await startSink(t);
+async function setUp(t, steps, { connection, reply, ...options } = {}) {
+  const sink = await startSink(t, reply);
   const each = (make) => Object.fromEntries(Object.keys(steps).map((name) => [name, make(name)]));
   const config = {
     connections: { api: { type: "http", url: `${sink.url}/api`, ...connection?.(sink) } },
@@ -73,7 +73,7 @@ test("a log step makes one line that carries the event's id, in both formats", a
     const line = await until(() => bridge.output.split("\n").slice(0, -1).find((text) => text.includes("heard one")));
     const [, id] = /heard one\\+ntwo as (\w+)\./.exec(line);
     assert.equal(line.split(id).length - 1, 2, line);
-    if (format === "json") assert.ok(JSON.parse(line));
+    if (format === "json") assert.ok(JSON.stringify(JSON.parse(line)).includes(`"event_id":"${id}"`), line);
   }
 });
 
@@ -121,17 +121,17 @@ test("a GraphQL document is sent as written, and its data is the output", async 
 
 test("GraphQL errors in a 200 are a failure, and an authentication code gets one refresh and one retry", async (t) => {
   const connection = (sink) => ({ oauth: { client_id: "bridge", client_secret: "a-client-secret", refresh_token: "a-refresh-token", token_url: `${sink.url}/token` } });
-  const { sink, bridge, delivered } = await setUp(t, { ask: graphql({}) }, { connection });
-  const at = (path) => sink.requests.filter((request) => request.path === path);
   const replies = [{ errors: [{ message: "no such field" }] }, { errors: [{ message: "expired", extensions: { code: "UNAUTHENTICATED" } }] }, { data: {} }];
-  sink.reply = ({ path }) => ({ json: path === "/token" ? { access_token: `access-token-${at("/token").length}`, expires_in: 3600 } : replies.shift() });
+  let issued = 0;
+  const reply = ({ path }) => ({ json: path === "/token" ? { access_token: `access-token-${(issued += 1)}`, expires_in: 3600 } : replies.shift() });
+  const { sink, bridge, delivered } = await setUp(t, { ask: graphql({}) }, { connection, reply });
 
   await bridge.post("ask", {});
   assert.match((await bridge.deadLetters(1))[0].error, /no such field/);
   await bridge.post("ask", {});
   await delivered(1);
-  assert.deepEqual(at("/api").map(({ headers }) => headers.authorization.at(-1)), ["1", "1", "2"]);
-  assert.equal(at("/token").length, 2);
+  assert.deepEqual(sink.requests.filter(({ path }) => path === "/api").map(({ headers }) => headers.authorization.at(-1)), ["1", "1", "2"]);
+  assert.equal(issued, 2);
 });
 
 const CONNECTIONS = `

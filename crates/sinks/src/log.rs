@@ -32,9 +32,9 @@ impl Step for LogStep {
 
     async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {
         let message = self.message.render(&context.scope, Escape::Log)?;
-        let event = context.scope.event.map(|event| event.id.as_str());
+        let event_id = context.scope.event.map(|event| event.id.as_str());
         // A YAML block ends with a line break, which would leave a blank line.
-        tracing::info!(pipeline = context.pipeline, event, "{}", redact(message.trim_end_matches('\n')));
+        tracing::info!(pipeline = context.pipeline, event_id, "{}", redact(message.trim_end_matches('\n')));
         context.trace.record(Exchange { method: "LOG".into(), request: message.into(), ..Exchange::default() });
         Ok(Value::Null)
     }
