@@ -7,6 +7,10 @@ use super::Error;
 use super::deserializer::Reader;
 use crate::{Node, closest};
 
+/// What other tools call a setting, and what it is called here.
+const OTHER_NAMES: &[(&str, &str)] =
+    &[("if", "when"), ("condition", "when"), ("filter", "when"), ("source", "from"), ("sources", "from")];
+
 /// Adds a step to the error's path as it passes up through a list or a map.
 fn through(index: usize) -> impl FnOnce(Error) -> Error {
     move |mut error| {
@@ -76,11 +80,13 @@ impl<'a> Entries<'a> {
             let written = key.as_str().unwrap_or_default();
             let name = written.split([':', '=']).next().unwrap_or(written);
             let is_free = |field: &'static str| taken(field).is_none() && parent.node.get(field).is_none();
-            let meant = closest(name, fields.iter().copied().filter(|field| is_free(field)));
+            let ours = OTHER_NAMES.iter().find(|(theirs, ours)| *theirs == name && fields.contains(ours));
+            let sought = ours.map_or(name, |(_, ours)| ours);
+            let meant = closest(sought, fields.iter().copied().filter(|field| is_free(field)));
             let error = d.error(key.position(), format!("unknown setting \"{name}\""));
             match meant {
                 Some(field) if field == name => error.help("a key ends with a colon and a space"),
-                Some(field) => error.suggest(name, [field]),
+                Some(field) => error.suggest(field, [field]),
                 None => error.suggest(name, fields),
             };
             if meant.is_some() {

@@ -89,6 +89,10 @@ pub(super) fn report(file: &Arc<File>, text: &str, fault: &Fault, d: &mut Diagno
     let mut lines: Vec<&str> = text.lines().collect();
     let number = fault.line.clamp(1, lines.len().max(1));
     let line = lines.get(number - 1).copied().unwrap_or_default();
+    if let Some((message, help)) = foreign_matter(line) {
+        d.error(&Position::new(file, number, 1), message).help(help);
+        return None;
+    }
     let (key, value) = split_value(line);
     if let Some(message) = needs_quotes(value, &fault.cause) {
         let at = Position::new(file, number, key.chars().count() + 1);
@@ -108,8 +112,10 @@ pub(super) fn report(file: &Arc<File>, text: &str, fault: &Fault, d: &mut Diagno
         matches!(fault.cause, Cause::Syntax(ErrorKind::SimpleKeyExpected | ErrorKind::MappingValueNotAllowed))
             && lines.get(index).is_some_and(|line| lacks_its_colon(line))
     }) {
+        let usual = ("this line is not a `key: value` pair", "a key ends with a colon and a space");
+        let (message, help) = foreign_matter(lines[index]).unwrap_or(usual);
         let at = Position::new(file, index + 1, indentation(lines[index]).len() + 1);
-        d.error(&at, "this line is not a `key: value` pair").help("a key ends with a colon and a space");
+        d.error(&at, message).help(help);
         return None;
     }
 
@@ -119,6 +125,19 @@ pub(super) fn report(file: &Arc<File>, text: &str, fault: &Fault, d: &mut Diagno
         error.help(help);
     }
     None
+}
+
+/// What pasting and merging leave in a file.
+fn foreign_matter(line: &str) -> Option<(&'static str, &'static str)> {
+    if line.starts_with("```") {
+        Some(("this is a Markdown code fence", "remove this line, and the one that closes it"))
+    } else if ["<<<<<<<", "=======", ">>>>>>>"].iter().any(|mark| line.starts_with(mark)) {
+        Some(("this is left from a merge conflict", "keep one side, and remove the marks"))
+    } else if line.split_once(':').is_some_and(|(_, value)| value.starts_with('\u{a0}')) {
+        Some(("a no-break space follows this colon", "replace it with a plain space"))
+    } else {
+        None
+    }
 }
 
 fn lacks_its_colon(line: &str) -> bool {

@@ -15,6 +15,9 @@ use super::{explained, schema, steps};
 /// A debounce's longest wait, as a multiple of its wait, when the file gives none.
 const LONGEST_WAITS: u32 = 10;
 const DIGEST_SIZE: usize = 100;
+/// Each running event holds memory and perhaps a socket.
+const MOST_CONCURRENCY: usize = 10_000;
+const MOST_WAITING: usize = 1_000_000_000;
 
 /// Takes events from sources, and runs its steps for each.
 #[derive(Deserialize, JsonSchema)]
@@ -41,10 +44,10 @@ pub struct Settings {
     /// Runs once for many events, which the steps find in `events`.
     digest: Option<At<Digest>>,
     /// The most events that run at once on one replica.
-    #[schemars(range(min = 1), extend("default" = Pipeline::DEFAULT_CONCURRENCY))]
+    #[schemars(range(min = 1, max = MOST_CONCURRENCY), extend("default" = Pipeline::DEFAULT_CONCURRENCY))]
     concurrency: Option<At<usize>>,
     /// The most events that wait in the state store. The rest stay on the bus.
-    #[schemars(range(min = 1), extend("default" = Pipeline::DEFAULT_MAX_WAITING))]
+    #[schemars(range(min = 1, max = MOST_WAITING), extend("default" = Pipeline::DEFAULT_MAX_WAITING))]
     max_waiting: Option<At<usize>>,
     /// What to do, in order.
     #[schemars(schema_with = "schema::steps")]
@@ -95,6 +98,11 @@ pub fn build(
     context: &hookspan_sinks::Context,
     d: &mut Diagnostics,
 ) -> Option<Pipeline> {
+    if node.entries().is_none() {
+        d.error(&name.position, format!("\"{}\" stands where a pipeline would, but has no settings", name.value))
+            .help("give it `from` and `steps`; or, if it belongs to the pipeline above, indent it further");
+        return None;
+    }
     let settings = node.read::<Settings>(d);
     Reach::Pipeline.check(d);
     // The steps are checked even when the settings around them could not be read.
@@ -121,8 +129,10 @@ pub fn build(
         retry: retry(&settings.retry, d),
         gather: gather(&settings, &order, d),
         order,
-        concurrency: count(settings.concurrency.as_ref(), "concurrency", d).unwrap_or(Pipeline::DEFAULT_CONCURRENCY),
-        max_waiting: count(settings.max_waiting.as_ref(), "max_waiting", d).unwrap_or(Pipeline::DEFAULT_MAX_WAITING),
+        concurrency: count(settings.concurrency.as_ref(), "concurrency", MOST_CONCURRENCY, d)
+            .unwrap_or(Pipeline::DEFAULT_CONCURRENCY),
+        max_waiting: count(settings.max_waiting.as_ref(), "max_waiting", MOST_WAITING, d)
+            .unwrap_or(Pipeline::DEFAULT_MAX_WAITING),
         when: settings.when,
         steps: steps?,
     })
@@ -185,12 +195,9 @@ fn gather(settings: &Settings, order: &Order, d: &mut Diagnostics) -> Gather {
                 d.warning(&by.position, "\"order_by\" has no effect beside a digest")
                     .help("group with the digest's `by`");
             }
-            if let Some(max) = digest.max.as_ref().filter(|max| max.value > Pipeline::MAX_ITEMS) {
-                d.error(&max.position, format!("a digest can hold at most {} events", Pipeline::MAX_ITEMS));
-            }
             Gather::Digest {
                 every: length(&digest.every, "every", d),
-                max: count(digest.max.as_ref(), "max", d).unwrap_or(DIGEST_SIZE),
+                max: count(digest.max.as_ref(), "max", Pipeline::MAX_ITEMS, d).unwrap_or(DIGEST_SIZE),
                 by: digest.by.clone(),
             }
         }
@@ -222,10 +229,10 @@ fn in_order((short, first): (&At<Span>, &str), (long, second): (&At<Span>, &str)
     }
 }
 
-fn count(number: Option<&At<usize>>, setting: &str, d: &mut Diagnostics) -> Option<usize> {
+fn count(number: Option<&At<usize>>, setting: &str, most: usize, d: &mut Diagnostics) -> Option<usize> {
     let number = number?;
-    if number.value == 0 {
-        d.error(&number.position, format!("\"{setting}\" must be at least 1"));
+    if !(1..=most).contains(&number.value) {
+        d.error(&number.position, format!("\"{setting}\" must be from 1 to {most}"));
     }
     Some(number.value)
 }

@@ -23,9 +23,11 @@ pub struct Common {
     for_each: Option<Expression>,
 }
 
-/// Near misses count, since the step's type could not suggest a key that it never sees.
+/// Near misses and other tools' words count, since the step's type could not suggest a key that it never sees.
 fn is_common(key: &Node) -> bool {
-    key.is_word("id") || key.is_near("when") || key.is_near("for_each")
+    ["id", "if", "condition", "filter"].iter().any(|word| key.is_word(word))
+        || key.is_near("when")
+        || key.is_near("for_each")
 }
 
 /// None if any step has a mistake. All of them are checked regardless.
