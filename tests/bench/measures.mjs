@@ -14,6 +14,16 @@ function untilDelivered(sink, count) {
   return until(async () => (await sink.delivered()) >= count, { what: `${count} deliveries`, timeout: 120_000 + count, every: 10 });
 }
 
+/** Pipelines that do not match may still be reading events. Asking /metrics would add its own cost to the figure. */
+function untilQuiet(subject) {
+  const isQuiet = async () => {
+    const { cpu } = usage(subject);
+    await sleep(300);
+    return usage(subject).cpu - cpu < 0.025;
+  };
+  return until(isQuiet, { what: `${subject.name} to go quiet`, timeout: 300_000 });
+}
+
 /** Loads `subject`, and gives how many events there were, and the time from the first send to the last delivery. */
 async function relay(subject, sink, options) {
   const before = await sink.delivered();
@@ -21,8 +31,7 @@ async function relay(subject, sink, options) {
   const ended = performance.now();
   await untilDelivered(sink, before + sent.accepted);
   const elapsed = sent.seconds + seconds(ended);
-  // The bridge is not done until the pipelines that do not match have seen each event too.
-  await subject.untilMetric?.("hookspan_backlog", {}, 0);
+  await untilQuiet(subject);
   return { events: (await sink.delivered()) - before, elapsed };
 }
 
@@ -30,7 +39,7 @@ export const throughput = (name, options) =>
   owning(async (owner) => {
     const sink = await startCountingSink(owner);
     const subject = await CONTENDERS[name](owner, { ...options, sink });
-    await relay(subject, sink, { ...options, seconds: 1 });
+    await relay(subject, sink, { seconds: 1 });
     const read = () => [usage(subject), subject.broker && usage(subject.broker)];
     const [before, brokerBefore] = read();
     const { events, elapsed } = await relay(subject, sink, options);
