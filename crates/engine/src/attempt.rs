@@ -31,8 +31,8 @@ pub struct Report {
     pub noted: bool,
     /// See [`Pass::worked`].
     pub worked: u64,
-    /// Whether it came out of a pause that does not count towards giving up.
-    pub was_paused: bool,
+    /// Whether it had been paused for credentials, perhaps by an earlier process.
+    pub lacked_credentials: bool,
     pub next: Next,
 }
 
@@ -70,7 +70,7 @@ impl Attempt {
             ticket: self.ticket,
             noted: self.noted,
             worked: 0,
-            was_paused: false,
+            lacked_credentials: false,
             next: Next::Finish,
         };
         if let Err(error) = self.try_run(&mut report).await {
@@ -103,13 +103,13 @@ impl Attempt {
         };
         let (before, revision) = stored.unzip();
         report.noted = revision.is_some();
-        let mut progress = before.clone().unwrap_or_else(|| Progress::starting(self.since));
         let now = Millis::now();
+        let mut progress = before.clone().unwrap_or_else(|| Progress::starting(self.since.min(now)));
         if progress.not_before > now {
             report.next = Next::sleep(progress.not_before.since(now));
             return Ok(());
         }
-        report.was_paused = progress.paused.is_some();
+        report.lacked_credentials = std::mem::take(&mut progress.lacks_credentials);
         progress.end_pause(now);
 
         let refused = self.refusal(&event, &events, &progress);
@@ -196,7 +196,7 @@ async fn wait_or_give_up(
             *next = Next::Throttle { gate, wait: after };
         }
         Failure::Credentials(_) => {
-            progress.paused = Some(now);
+            (progress.paused, progress.lacks_credentials) = (Some(now), true);
             *next = block(Outage::Credentials, None);
         }
         Failure::Unreachable(_) if !called => *next = block(Outage::Unreachable, Some(left)),
@@ -212,10 +212,14 @@ async fn wait_or_give_up(
             tracing::warn!(pipeline, event_id, step = &*step, attempts, error = %cause, "a step failed, and will be retried");
             *next = match failure {
                 Failure::Retry { after, .. } => {
-                    progress.not_before = after.map_or(Millis(0), |after| now + after);
-                    let wait = Backoff::new(retry.delay, retry.max_delay).after(attempts).min(left);
+                    let backoff = Backoff::new(retry.delay, retry.max_delay).after(attempts).min(left);
+                    let wait = backoff.max(after.unwrap_or_default());
+                    // A reload ends a backoff, so it is not written down, unless a guest must tell the owner.
+                    let is_guest = pass.setting.lease.is_none();
+                    progress.not_before =
+                        if is_guest { Some(wait) } else { after }.map_or(Millis(0), |wait| now + wait);
                     let failed = (!connection.is_empty()).then(|| (connection.clone(), cause.clone()));
-                    Next::Sleep { wait: wait.max(after.unwrap_or_default()), failed }
+                    Next::Sleep { wait, failed }
                 }
                 _ => block(Outage::Unreachable, Some(left)),
             };
@@ -226,7 +230,8 @@ async fn wait_or_give_up(
     let is_as_before = before.is_some_and(|before| {
         (before.paused.is_some(), before.failures, &*before.step)
             == (progress.paused.is_some(), progress.failures, &*step)
-            && (before.done.len(), &before.each) == (progress.done.len(), &progress.each)
+            && (before.done.len(), &before.each, before.lacks_credentials)
+                == (progress.done.len(), &progress.each, progress.lacks_credentials)
     });
     if is_as_before && pass.worked == 0 {
         return Ok(None);

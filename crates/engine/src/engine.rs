@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use hookspan_core::observe::PipelineObserver;
-use hookspan_core::{Bus, BusError, Leases, Observer, Store, StoreError};
+use hookspan_core::{Bus, BusError, ConsumerSpec, Leases, Observer, Store, StoreError};
 use metrics::{Counter, gauge};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
@@ -56,13 +56,19 @@ struct Slot {
     task: JoinHandle<()>,
 }
 
+/// What this process last declared for each consumer. None if that failed, and so is unknown.
+type Declared = HashMap<String, Option<ConsumerSpec>>;
+
 pub struct Engine {
     pub(crate) parts: Parts,
     pub(crate) received: RwLock<HashMap<String, [Counter; 4]>>,
     /// How long a removed pipeline keeps collecting.
     pub(crate) removal_grace: Duration,
-    /// Held while the set of pipelines changes or a removed one is wound up.
-    pub(crate) changing: tokio::sync::Mutex<()>,
+    /// Held while the set of pipelines changes, or is compared with the bus's consumers.
+    pub(crate) declared: tokio::sync::Mutex<Declared>,
+    /// The removed pipeline that was last wound up, and a lock that is held during that.
+    pub(crate) retiring: Mutex<Option<String>>,
+    pub(crate) retirement: tokio::sync::Mutex<()>,
     pub(crate) tidy: Notify,
     observer: Arc<dyn Observer>,
     slots: Mutex<BTreeMap<String, Slot>>,
@@ -79,7 +85,9 @@ impl Engine {
             parts,
             received: RwLock::default(),
             removal_grace,
-            changing: tokio::sync::Mutex::default(),
+            declared: Default::default(),
+            retiring: Mutex::default(),
+            retirement: Default::default(),
             tidy: Notify::new(),
             observer,
             slots: Mutex::default(),
@@ -87,37 +95,62 @@ impl Engine {
             stopped: CancellationToken::new(),
         });
         tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(removed::tidy_for_ever(engine.clone())));
-        if engine.parts.store.is_shared() {
-            tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(engine.clone().listen_for_bells()));
-        }
+        tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(engine.clone().listen_for_bells()));
         engine
     }
 
     /// Runs these pipelines from now on, and no others. Once it returns, each of them collects. If
-    /// it fails, those that ran before run on as they were.
+    /// it fails, no source has lost a reader, and it can be called again.
     pub async fn apply(&self, pipelines: &[Arc<Pipeline>], sources: &[&str]) -> Result<(), Error> {
-        let _changing = self.changing.lock().await;
+        let mut declared = self.declared.lock().await;
         let began = hookspan_core::Millis::now();
-        for batch in pipelines.chunks(16) {
-            let declared = batch.iter().map(|pipeline| async {
-                let consumer = pipeline.consumer();
-                if self.pipeline(&pipeline.name).is_none_or(|before| before.consumer() != consumer) {
-                    self.parts.bus.declare(&consumer).await?;
-                    removed::register(&*self.parts.store, &consumer).await?;
-                }
-                Ok(())
-            });
-            join_all(declared).await.into_iter().collect::<Result<(), Error>>()?;
+        let is_returning =
+            self.retiring.lock().as_ref().is_some_and(|name| pipelines.iter().any(|found| found.name == *name));
+        if is_returning {
+            drop(self.retirement.lock().await);
         }
+        // A source that passes from one pipeline to another must have a reader all along. So each
+        // pipeline first reads its old sources as well as its new ones.
+        let widened = pipelines.iter().map(|pipeline| {
+            let mut consumer = pipeline.consumer();
+            consumer.sources.extend(self.pipeline(&pipeline.name).iter().flat_map(|before| before.sources.clone()));
+            consumer.sources.sort();
+            consumer.sources.dedup();
+            consumer
+        });
+        self.declare(widened.collect(), &mut declared).await?;
         for &source in sources {
             self.received.write().entry(source.to_owned()).or_insert_with(|| intake::counters(source));
         }
 
         self.swap(pipelines);
+        declared.retain(|name, _| {
+            let is_kept = pipelines.iter().any(|pipeline| pipeline.name == *name);
+            if !is_kept {
+                self.parts.bus.forget(name);
+            }
+            is_kept
+        });
+        self.declare(pipelines.iter().map(|pipeline| pipeline.consumer()).collect(), &mut declared).await?;
         if let Err(error) = self.note_removals(began).await {
             tracing::debug!(%error, "cannot look for removed pipelines now");
         }
         self.tidy.notify_one();
+        Ok(())
+    }
+
+    /// Declares those consumers that differ from what was last declared.
+    async fn declare(&self, mut consumers: Vec<ConsumerSpec>, declared: &mut Declared) -> Result<(), Error> {
+        consumers.retain(|consumer| declared.get(&consumer.name).and_then(Option::as_ref) != Some(consumer));
+        for batch in consumers.chunks(16) {
+            declared.extend(batch.iter().map(|consumer| (consumer.name.clone(), None)));
+            let calls = batch.iter().map(|consumer| async {
+                self.parts.bus.declare(consumer).await?;
+                Ok(removed::register(&*self.parts.store, consumer).await?)
+            });
+            join_all(calls).await.into_iter().collect::<Result<(), Error>>()?;
+            declared.extend(batch.iter().map(|consumer| (consumer.name.clone(), Some(consumer.clone()))));
+        }
         Ok(())
     }
 
@@ -136,7 +169,6 @@ impl Engine {
             slots.insert(pipeline.name.clone(), slot);
         }
         for (name, slot) in before {
-            self.parts.bus.forget(&name);
             slot.directions.send_modify(|directions| directions.phase = Phase::Stop);
             for metric in ["hookspan_backlog", "hookspan_dead_letters"] {
                 gauge!(metric, "pipeline" => name.clone()).set(0.0);
@@ -197,7 +229,8 @@ impl Engine {
 
     async fn listen_for_bells(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(BELL_POLL).await;
+            // A lone process nudges itself, unless the request that rang was cut short.
+            tokio::time::sleep(if self.parts.store.is_shared() { BELL_POLL } else { 6 * BELL_POLL }).await;
             for bell in self.parts.store.keys("bell/").await.unwrap_or_default() {
                 self.nudge(records::pipeline_of(&bell));
             }

@@ -162,9 +162,7 @@ async fn drain(
     let backlog = || async {
         Ok::<_, Error>(bus.consumers().await?.iter().find(|found| found.name == consumer).map(|found| found.backlog))
     };
-    if backlog().await?.is_none() {
-        return Ok(0);
-    }
+    let Some(expected) = backlog().await? else { return Ok(0) };
     let subscription = bus.subscribe(consumer, shared).await?;
     let (mut count, mut last_delivery, mut was_empty) = (0, tokio::time::Instant::now(), false);
     loop {
@@ -184,7 +182,11 @@ async fn drain(
         (last_delivery, was_empty) = (tokio::time::Instant::now(), false);
         let deliveries = deliveries?;
         let (mut tags, mut writes) = (Vec::new(), Vec::new());
-        for delivery in deliveries.iter().take_while(|delivery| delivery.event.accepted() <= until) {
+        for delivery in &deliveries {
+            // Another program's event counts as accepted when it is read, so the time alone cannot end it.
+            if delivery.event.accepted() > until && count + tags.len() as u64 >= expected {
+                break;
+            }
             tags.push(delivery.tag);
             writes.extend(send(Waiting::of(delivery.event.clone()))?);
         }

@@ -107,7 +107,8 @@ impl Gates {
     pub fn holds_back(&self, parked: usize) -> bool {
         self.down.values().any(|down| match down.closed.outage {
             Outage::Failing => down.untried.len() >= ENOUGH_UNTRIED,
-            Outage::Unreachable | Outage::Credentials => parked >= ENOUGH_PARKED,
+            // With no lane left to probe it, only a new event can show the connection to be back.
+            Outage::Unreachable | Outage::Credentials => parked >= ENOUGH_PARKED && down.next_probe().is_some(),
         })
     }
 
@@ -273,6 +274,8 @@ mod tests {
         let mut gates = Gates::default();
         assert!(!gates.holds_back(50_000));
         gates.close(closed(Outage::Unreachable), &Retry::default(), Instant::now());
+        assert!(!gates.holds_back(50_000), "nothing waits for it");
+        gates.queue(Uid(1), "sink", true);
         assert!(!gates.holds_back(10) && gates.holds_back(ENOUGH_PARKED));
     }
 }

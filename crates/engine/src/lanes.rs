@@ -5,8 +5,9 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
-use hookspan_core::{Event, Millis, Uid};
+use hookspan_core::{Event, Uid};
 use tokio::time::Instant;
 
 use crate::gates::Pass;
@@ -64,8 +65,10 @@ pub struct Lane {
     pub tried: bool,
     /// Whether the head has come out of its debounce or digest.
     pub gathered: bool,
-    /// When the lane last came out of a pause. Its jobs waited through that pause too.
-    pub excused: Millis,
+    /// How long the lane has been paused for credentials or a rate limit, and since when it is now.
+    /// The jobs behind the head waited through those pauses too.
+    pub paused_for: Duration,
+    pub paused_at: Option<Instant>,
     timer: Option<Instant>,
 }
 
@@ -137,7 +140,8 @@ impl Lanes {
             pass: None,
             tried: false,
             gathered: false,
-            excused: Millis(0),
+            paused_for: Duration::ZERO,
+            paused_at: None,
             timer: None,
         });
         lane.jobs.push_back(job);

@@ -65,6 +65,17 @@ pub enum Gather {
     },
 }
 
+impl Gather {
+    /// How long it keeps the event that runs waiting, at most.
+    pub(crate) fn delay(&self) -> Duration {
+        match *self {
+            Self::None => Duration::ZERO,
+            Self::Debounce { wait, .. } => wait,
+            Self::Digest { every, .. } => every,
+        }
+    }
+}
+
 pub struct PipelineStep {
     pub id: Option<String>,
     /// The step's `type`.
@@ -104,7 +115,10 @@ impl Pipeline {
     }
 
     pub(crate) fn consumer(&self) -> ConsumerSpec {
-        ConsumerSpec { name: self.name.clone(), sources: self.sources.clone(), shared: self.is_shared() }
+        let mut sources = self.sources.clone();
+        sources.sort();
+        sources.dedup();
+        ConsumerSpec { name: self.name.clone(), sources, shared: self.is_shared() }
     }
 
     /// Filters an event, and names its lane.

@@ -31,6 +31,8 @@ pub struct Progress {
     pub since: Millis,
     /// The start of a pause for credentials or a rate limit that has not been accounted for.
     pub paused: Option<Millis>,
+    /// Whether that pause is for credentials.
+    pub lacks_credentials: bool,
 }
 
 /// A step as it was when it ran.

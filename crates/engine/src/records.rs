@@ -15,8 +15,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use hookspan_core::store::encode;
+use hookspan_core::store::{decode, encode};
 use hookspan_core::{Backoff, Event, Millis, Store, StoreError, Uid, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,7 @@ use crate::progress::Progress;
 
 /// How many records are read or moved at a time.
 pub const BATCH: usize = 128;
+const BATCH_BYTES: usize = 4 << 20;
 
 /// An event that is off the bus and not finished.
 #[derive(Serialize, Deserialize)]
@@ -165,6 +167,25 @@ pub async fn load_all<T: DeserializeOwned>(store: &dyn Store, keys: &[String]) -
         .collect();
     let loaded: Result<Vec<_>, StoreError> = stream::iter(loads).buffered(32).try_collect().await;
     Ok(loaded?.into_iter().flatten().collect())
+}
+
+/// Reads a first part of `keys` that fits in a few megabytes, and gives how each one read: None if
+/// it is gone.
+pub async fn load_some(
+    store: &dyn Store,
+    keys: &[String],
+) -> Result<Vec<Option<Result<Waiting, StoreError>>>, StoreError> {
+    let (mut records, mut bytes) = (Vec::new(), 0);
+    for keys in keys.chunks(8) {
+        if bytes > BATCH_BYTES {
+            break;
+        }
+        for (key, entry) in keys.iter().zip(try_join_all(keys.iter().map(|key| store.get(key))).await?) {
+            bytes += entry.as_ref().map_or(0, |entry| entry.value.len());
+            records.push(entry.map(|entry| decode(key, &entry.value)));
+        }
+    }
+    Ok(records)
 }
 
 /// Repeats a call for as long as the store is unavailable. Giving up on noting that a step is done

@@ -103,15 +103,25 @@ impl Engine {
 
     /// Winds up the removed pipelines whose time has come, and says when to look again.
     async fn tidy_up(&self) -> Result<Duration, Error> {
-        let _changing = self.changing.lock().await;
+        let removed = {
+            let _unchanging = self.declared.lock().await;
+            self.note_removals(Millis::now()).await?
+        };
         let mut rest = LONGEST_REST.min(self.removal_grace.max(Duration::from_secs(1)));
-        for (name, registration) in self.note_removals(Millis::now()).await? {
+        for (name, registration) in removed {
             let left = (registration.removed.unwrap_or_default() + self.removal_grace).since(Millis::now());
             let is_requested = evacuate::has_requests(&*self.parts.store, &name).await?;
             if self.is_leaving(&name) {
                 rest = rest.min(Duration::from_millis(200));
             } else if left.is_zero() || is_requested {
-                self.wind_up(&name, is_requested).await?;
+                // This can take long, and holds up only a reload that brings this pipeline back.
+                let unchanging = self.declared.lock().await;
+                let _retirement = self.retirement.lock().await;
+                *self.retiring.lock() = Some(name.clone());
+                drop(unchanging);
+                if self.pipeline(&name).is_none() {
+                    self.wind_up(&name, is_requested).await?;
+                }
             } else {
                 rest = rest.min(left);
             }

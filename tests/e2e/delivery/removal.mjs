@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { until } from "../../harness/index.mjs";
-import { call, numbers, paths, pipeline, range, setUp } from "./support.mjs";
+import { call, configOf, numbers, paths, pipeline, range, setUp } from "./support.mjs";
 
 const other = pipeline({ steps: [call("other")] });
 const to = (path, requests) => requests.filter((request) => request.path === path);
@@ -13,6 +13,19 @@ export default function removal(test) {
     await send({ key: "k", n: 2 });
     await ended("delivered", 1, "other");
     assert.deepEqual(numbers(sink.accepted), [2]);
+  });
+
+  test("a source that passes from one pipeline to another has a reader all through the reload", async (t, bus) => {
+    const { sink, bridge, send } = await setUp(t, bus, { p: pipeline() });
+    const spare = range(20).map((index) => [`spare${index}`, pipeline({ from: "idle" })]);
+    const config = configOf(sink, { p: pipeline({ from: "idle" }), ...Object.fromEntries(spare), z: other });
+    bridge.configure({ ...config, sources: { ...config.sources, idle: config.sources.in } });
+    let sent = 0;
+    const senders = range(2).map(async () => {
+      while (!bridge.output.includes("reloaded")) await send({ n: sent++ });
+    });
+    await Promise.all(senders);
+    await until(() => new Set(numbers(sink.requests)).size === sent, () => `all ${sent} events`);
   });
 
   test("a renamed pipeline's events are reported, and move over once each, in order, with their progress", async (t, bus) => {

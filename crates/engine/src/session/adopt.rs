@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::{End, Session};
 use crate::lanes::Job;
-use crate::records::{self, BATCH, Bell, Waiting};
+use crate::records::{self, BATCH, Bell};
 
 /// A writer can die between filling the inbox and ringing the bell.
 const LOOK_ANYWAY: Duration = Duration::from_secs(120);
@@ -55,7 +55,12 @@ impl Session {
         let keys: Vec<_> = self.inbox.iter().take(BATCH).cloned().collect();
         let mut arrivals = Vec::new();
         let mut uids = std::collections::HashSet::new();
-        for (key, waiting) in records::load_all::<Waiting>(&*setting.store, &keys).await? {
+        let records = records::load_some(&*setting.store, &keys).await?;
+        let read = records.len();
+        for (key, record) in keys.into_iter().zip(records) {
+            let log =
+                |error: &_| tracing::error!(pipeline = name, %error, "an event cannot be read, and stays in the inbox");
+            let Some(waiting) = record.and_then(|record| record.inspect_err(log).ok()) else { continue };
             if self.lanes.has_event(waiting.event.uid()) || !uids.insert(waiting.event.uid()) {
                 // A dead letter can be replayed before its first run has been settled.
                 self.look = Some(Instant::now() + Duration::from_secs(1));
@@ -89,7 +94,7 @@ impl Session {
             self.finish(Err(error.into()));
             return Ok(());
         }
-        self.inbox.drain(..keys.len());
+        self.inbox.drain(..read);
         let now = Instant::now();
         arrivals.into_iter().for_each(|(_, ticket, _)| self.enqueue(Job::parked(ticket), now));
         Ok(())

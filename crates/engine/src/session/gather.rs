@@ -84,16 +84,22 @@ impl Session {
         let (metered, name) = (&setting.metered, setting.metered.name());
         let is_digest = matches!(metered.pipeline.gather, Gather::Digest { .. });
         let Some(lane) = self.lanes.get(key) else { return Ok(()) };
-        let tickets: Vec<_> = lane.jobs.iter().take(length).map(|job| job.ticket).collect();
+        let mut tickets: Vec<_> = lane.jobs.iter().take(length).map(|job| job.ticket).collect();
         let keys: Vec<_> = tickets.iter().map(|ticket| ticket.key(name)).collect();
-        let mut events = Vec::new();
+        let (mut events, mut is_whole) = (Vec::new(), is_digest || length < ROUND);
         if length > 1 {
-            let members = records::load_all::<Waiting>(&*setting.store, &keys).await?;
-            events.extend(members.into_iter().map(|(_, waiting)| waiting.event));
+            // Large events make for a shorter digest, or for another round.
+            let members = records::load_some(&*setting.store, &keys).await?;
+            is_whole &= is_digest || members.len() == length;
+            // One that cannot be read ends the group, and its own attempt reports it.
+            let readable = members.iter().take_while(|member| !matches!(member, Some(Err(_)))).count();
+            is_whole |= readable < members.len();
+            tickets.truncate(readable.max(1));
+            events.extend(members.into_iter().take(readable).flatten().flatten().map(|waiting| waiting.event));
         }
         // An operator may have dropped some, so the last one left is the one that runs.
         let last = events.last().and_then(|event| tickets.iter().rposition(|ticket| ticket.uid == event.uid()));
-        let last = last.unwrap_or(length - 1);
+        let last = last.unwrap_or(tickets.len() - 1);
         let mut survivor = tickets[last];
 
         let mut writes = Vec::new();
@@ -122,8 +128,7 @@ impl Session {
         events.iter().for_each(|event| metered.ran(event, Vec::new(), Outcome::Merged));
         (0..last).for_each(|_| drop(self.lanes.pop(key)));
         if let Some(lane) = self.lanes.get_mut(key) {
-            lane.gathered = is_digest || length < ROUND;
-            lane.excused = Millis::now();
+            lane.gathered = is_whole;
             if let Some(job) = lane.jobs.front_mut() {
                 job.ticket = survivor;
             }

@@ -134,7 +134,7 @@ impl Session {
         let subscription = self.subscription.clone();
         let mut step_down = pin!(step_down);
         let mut alarm = pin!(sleep_until(Instant::now()));
-        let mut settling: Option<BoxFuture<'static, Vec<Uid>>> = None;
+        let mut settling: Option<BoxFuture<'static, settle::Settled>> = None;
         loop {
             if self.has_store_work() {
                 Box::pin(self.use_store()).await;
@@ -160,9 +160,9 @@ impl Session {
                     Err(_) => self.finish(Ok(End::Stopped)),
                 },
                 () = &mut step_down, if is_running => self.finish(Ok(End::Again)),
-                Some(lanes) = OptionFuture::from(settling.as_mut()) => {
+                Some(settled) = OptionFuture::from(settling.as_mut()) => {
                     settling = None;
-                    self.on_settled(lanes);
+                    self.on_settled(settled);
                 }
                 Some(first) = self.attempts.join_next() => {
                     let (mut next, now) = (Some(first), Instant::now());
@@ -188,7 +188,9 @@ impl Session {
     }
 
     fn finish(&mut self, end: Result<End, Error>) {
-        self.end.get_or_insert(end);
+        if self.end.as_ref().is_none_or(|first| first.is_ok() && end.is_err()) {
+            self.end = Some(end);
+        }
         self.setting.stopping.cancel();
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hookspan_core::{StoreError, Uid};
+use hookspan_core::{Cause, Outcome, StoreError, Uid};
 use tokio::time::Instant;
 
 use super::{Session, TICK};
@@ -65,6 +65,7 @@ impl Session {
 
         let mut tags = Vec::new();
         for key in keys {
+            self.report_waiting(key);
             self.lanes.park(key, &mut tags);
             if is_guest {
                 self.lanes.pop(key);
@@ -73,6 +74,22 @@ impl Session {
         }
         self.subscription.ack(&tags);
         Ok(())
+    }
+
+    /// Tells the console of the held jobs that have had no run to tell it.
+    fn report_waiting(&self, key: Uid) {
+        let Some(lane) = self.lanes.get(key) else { return };
+        let is_gathering = lane.state == State::Gathering;
+        let cause =
+            Cause::new(if is_gathering { "waiting for the debounce or the digest" } else { "waiting for its turn" });
+        let unrun = lane.held().count().min(lane.jobs.len() - usize::from(!is_gathering));
+        for held in lane.jobs.range(lane.jobs.len() - unrun..).filter_map(|job| job.held.as_ref()) {
+            self.setting.metered.ran(
+                &held.event,
+                Vec::new(),
+                Outcome::Waiting { step: "".into(), cause: cause.clone() },
+            );
+        }
     }
 
     /// Writes as the owner. If the lease ran out meanwhile, the new owner may have loaded its lanes

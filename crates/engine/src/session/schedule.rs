@@ -1,6 +1,8 @@
 //! What runs next, and where a lane goes when its attempt ends.
 
 use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 use hookspan_core::{Millis, Uid};
 use tokio::time::Instant;
@@ -9,6 +11,9 @@ use super::Session;
 use crate::attempt::{Attempt, Next, Report};
 use crate::gates::{Closed, Outage, Pass};
 use crate::lanes::{Job, State};
+
+/// A gate asks again after this long at most, since a reload may have raised the limit.
+const LONGEST_THROTTLE: Duration = Duration::from_secs(5);
 
 impl Session {
     pub(super) fn enqueue(&mut self, job: Job, now: Instant) {
@@ -46,7 +51,8 @@ impl Session {
                 event: job.held.as_ref().map(|held| held.event.clone()),
                 admitted: job.held.as_ref().is_some_and(|held| held.admitted),
                 noted: job.noted,
-                since: job.ticket.accepted.max(lane.excused).max(self.excused),
+                since: (job.ticket.accepted + lane.paused_for + self.setting.metered.pipeline.gather.delay())
+                    .max(self.excused),
                 closed: self.gates.closed(lane.pass.as_ref()),
             };
             self.attempts.spawn(attempt.run());
@@ -59,9 +65,12 @@ impl Session {
         if let Some(job) = lane.jobs.front_mut() {
             job.noted = report.noted;
         }
-        if report.was_paused {
-            lane.excused = Millis::now();
+        if report.lacked_credentials {
+            self.excused = Millis::now();
         }
+        lane.paused_for += lane.paused_at.take().map_or(Duration::ZERO, |since| now - since);
+        lane.paused_at =
+            matches!(report.next, Next::Throttle { .. } | Next::Block { patience: None, .. }).then_some(now);
         lane.tried |= matches!(report.next, Next::Sleep { failed: Some(_), .. } | Next::Block { called: true, .. });
         let (pass, tried) = (lane.pass.take(), lane.tried);
 
@@ -101,7 +110,7 @@ impl Session {
             Next::Block { closed, called, patience } => {
                 let connection = closed.connection.clone();
                 // A call made under the old settings says nothing about the new ones.
-                if called && std::sync::Arc::ptr_eq(&report.setting, &self.setting) {
+                if called && Arc::ptr_eq(&report.setting, &self.setting) {
                     self.close_gate(closed, now);
                 }
                 if self.gates.is_down(&connection) {
@@ -137,22 +146,14 @@ impl Session {
     }
 
     fn reopen(&mut self, connection: &str) {
-        self.excuse_a_pause();
         if let Some(lanes) = self.gates.worked(connection) {
             tracing::info!(pipeline = self.name(), connection, "the connection answers again");
             lanes.into_iter().for_each(|key| self.lanes.set(key, State::Ready, None));
         }
     }
 
-    fn excuse_a_pause(&mut self) {
-        if self.gates.closed(None).iter().any(|closed| closed.outage == Outage::Credentials) {
-            self.excused = Millis::now();
-        }
-    }
-
     /// Ends every wait but a rate limit's, since what caused it may have been mended.
     pub(super) fn wake_all(&mut self) {
-        self.excuse_a_pause();
         self.gates.reset().into_iter().for_each(|key| self.lanes.set(key, State::Ready, None));
         let now = Instant::now();
         let lanes: Vec<_> = self.lanes.iter().map(|(key, lane)| (key, lane.state)).collect();
@@ -187,6 +188,3 @@ impl Session {
         }
     }
 }
-
-/// A gate asks again after this long at most, since a reload may have raised the limit.
-const LONGEST_THROTTLE: std::time::Duration = std::time::Duration::from_secs(5);
