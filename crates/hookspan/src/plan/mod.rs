@@ -11,11 +11,11 @@ pub mod schema;
 mod sections;
 mod steps;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use hookspan_config::{At, Diagnostics, Kind, Loader, Node, Position};
+use hookspan_config::{At, Diagnostics, Kind, Loader, Node, Position, closest};
 pub use hookspan_config::{Inputs, Unset};
 use hookspan_connections::{Connections, Services};
 use hookspan_core::Uid;
@@ -68,11 +68,11 @@ pub fn load_with(paths: &[PathBuf], services: &Services, previous: Option<&Plan>
     plan.pipelines = pipelines.map(Arc::new).collect();
     plan.tests = sections.tests.iter().filter_map(|node| Case::read(node, &sections, d)).collect();
 
-    if !d.has_errors() {
-        warn_of_unread_sources(&plan, &sections, d);
-        if sections.connections.is_empty() && sections.sources.is_empty() && sections.pipelines.is_empty() {
-            report_nothing(paths, &inputs, d);
-        }
+    warn_of_unread_sources(&plan, &sections, d);
+    if !d.has_errors()
+        && [&sections.connections, &sections.sources, &sections.pipelines].iter().all(|all| all.is_empty())
+    {
+        report_nothing(paths, &inputs, d);
     }
     Loaded { plan: (!diagnostics.has_errors()).then_some(plan), diagnostics, inputs }
 }
@@ -158,9 +158,18 @@ fn connections_named(node: &Node) -> Vec<&str> {
     node.get("connection").and_then(Node::as_str).into_iter().chain(below).collect()
 }
 
+/// It goes by what is written, and by what a slip most likely meant, so that it holds beside errors too.
 fn warn_of_unread_sources(plan: &Plan, sections: &Sections, d: &mut Diagnostics) {
+    let froms: Option<Vec<_>> = sections.pipelines.iter().map(|(_, node)| node.get("from")).collect();
+    let Some(froms) = froms.filter(|_| sections.complete) else { return };
+    let defined = || sections.sources.iter().map(|(name, _)| name.as_str());
+    let read: HashSet<&str> = (froms.into_iter())
+        .flat_map(|from| from.items().unwrap_or(std::slice::from_ref(from)))
+        .filter_map(Node::as_str)
+        .filter_map(|name| defined().find(|other| *other == name.trim()).or_else(|| closest(name, defined())))
+        .collect();
     for (name, _) in &sections.sources {
-        if !plan.pipelines.iter().any(|pipeline| pipeline.sources.contains(name)) {
+        if !read.contains(name.as_str()) && plan.sources.iter().any(|source| source.name() == name.value) {
             d.warning(&name.position, format!("no pipeline reads the source \"{}\"", name.value))
                 .help(format!("its events are counted and not kept; give a pipeline `from: {}`", name.value));
         }
