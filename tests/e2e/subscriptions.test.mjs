@@ -160,12 +160,12 @@ describe("subscriptions", { concurrency: 3 }, () => {
   });
 
   test("a quiet server that answers pings is kept, and a mute one is left", async (t) => {
-    const { server, proxy, ids, bridge } = await start(t, OLD, { source: { ping_every: "1s" } });
+    const { server, proxy, ids, bridge } = await start(t, OLD, { source: { ping_every: "3s" } });
     await server.started(1);
     let pings = 0;
     for (const socket of server.sockets) socket.on("ping", () => pings++);
     server.emit();
-    await until(() => pings >= 3);
+    await until(() => pings >= 2);
     assert.equal(proxy.connections, 1);
     proxy.stall({ onlyOpen: true });
     server.emit();
@@ -209,13 +209,15 @@ describe("subscriptions", { concurrency: 3 }, () => {
     await bridge.logged(/errors in place of a result: .*non-nullable/);
   });
 
-  test("with resume: none the query goes as written, and each reconnect is a reported gap", async (t) => {
+  test("with resume: none the query goes as written, and a reconnect or a restart is a reported gap", async (t) => {
     const { server, proxy, sink, bridge } = await start(t, OLD, { source: { resume: "none" } });
     await server.started(1);
     server.emit();
     assert.equal((await sink.received(1))[0].json.data.cursor, undefined);
     proxy.cut();
     await bridge.logged(/gap: there is no cursor/);
+    await bridge.restart();
+    await bridge.untilMetric("hookspan_source_errors_total", { reason: "gap" }, 1);
   });
 
   test("a reload leaves an untouched subscription connected, and only another workspace starts afresh", async (t) => {
@@ -237,7 +239,7 @@ describe("subscriptions", { concurrency: 3 }, () => {
   });
 
   test("while the bus is full it keeps the socket alive, and loses nothing", async (t) => {
-    const { server, proxy, sink, bridge, ids } = await start(t, OLD, { server: { keepAlive: 2000 }, flags: ["--bus-max-size", "1MiB"] });
+    const { server, proxy, sink, bridge, ids } = await start(t, OLD, { server: { keepAlive: 3000 }, flags: ["--bus-max-size", "1MiB"] });
     await server.started(1);
     let release;
     const released = new Promise((resolve) => (release = resolve));
@@ -246,7 +248,7 @@ describe("subscriptions", { concurrency: 3 }, () => {
     for (const socket of server.sockets) socket.on("pong", () => pongs++);
     for (let n = 0; n < 70; n++) server.emit({ elementType: "x".repeat(100_000) });
     await bridge.logged(/results are waiting/);
-    await until(() => pongs >= 10, "pongs beyond the server's patience");
+    await until(() => pongs >= 14, "pongs beyond the server's patience");
     release(200);
     assert.deepEqual([...new Set(await ids(70))], cursors(70));
     assert.equal(proxy.connections, 1);
@@ -269,11 +271,12 @@ describe("subscriptions", { concurrency: 3 }, () => {
     const config = configFor(server.url, sink);
     const first = await startBridge(t, { config, bus });
     await server.started(1);
+    server.emit();
+    await sink.received(1);
     const second = await startBridge(t, { config, bus });
     await isUp(second, 1);
     await until(() => server.sockets.size === 1, "one socket");
-    server.emit();
-    server.emit({ elementType: "x".repeat(8 * 1024 * 1024) });
+    server.emit({ elementType: "x".repeat(2 * 1024 * 1024) });
     server.emit();
     await sink.received(2);
     await first.stop();

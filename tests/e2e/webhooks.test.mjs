@@ -242,6 +242,7 @@ describe("refusals", () => {
     refused(await bridge.post("open/more", {}), 404, /nothing after its name/);
     refused(await request(`${bridge.url}/metrics`), 404, /\/hooks\/SOURCE/);
     refused(await request(`${bridge.url}/hooks/open`), 405, /POST/);
+    assert.equal((await request(`${bridge.url}/hooks/open`, { body: {}, headers: { long: "x".repeat(33 * 1024) } })).status, 431);
     assert.deepEqual([await count("unauthorized"), await count("invalid")], before.map((n) => n + 1));
     assert.ok(!bridge.output.includes(KEY));
   });

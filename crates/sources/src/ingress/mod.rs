@@ -29,7 +29,7 @@ const MOST_CONNECTIONS: usize = 2048;
 /// How many connections beyond the limit are told why at once. The rest are only closed.
 const MOST_TURNED_AWAY: usize = 512;
 
-/// The most that is read ahead on one connection, and so the limit on a request's headers.
+/// The most that is read ahead on one connection, and the limit on a request's headers.
 const READ_BUFFER: usize = 32 * 1024;
 
 /// How long a client that is still sending gets to read its answer.
@@ -76,6 +76,7 @@ async fn converse(mut stream: TcpStream, handler: &Handler, stop: &CancellationT
         .half_close(true)
         .writev(false)
         .max_buf_size(READ_BUFFER)
+        .max_header_size(READ_BUFFER)
         .timer(TokioTimer::new())
         .header_read_timeout(handler.request_timeout())
         .serve_connection(TokioIo::new(&mut stream), service);

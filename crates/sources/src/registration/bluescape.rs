@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use hookspan_config::{At, Diagnostics, OneOrMany, Span, closest};
+use hookspan_config::{At, Diagnostics, OneOrMany, Span};
 use hookspan_core::Failure;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
+use strsim::osa_distance;
 
 use super::listeners::{self, ACTIVE, Listener, PAUSED};
 use super::{Hook, HookAction, Record, Registration, Round, Standing};
@@ -80,7 +81,12 @@ fn event_type(written: &At<String>, d: &mut Diagnostics) -> String {
     let known: Vec<_> = pairs.chain(["ALL".into()]).collect();
     if !known.contains(&name) && !written.is_placeholder() {
         let message = format!("Bluescape documents no event type \"{}\"", written.trim());
-        match closest(&name, known.iter().map(String::as_str)) {
+        // An instance may know more types than are documented, so only a slip is an error.
+        match known
+            .iter()
+            .filter(|known| osa_distance(known, &name) <= 2)
+            .min_by_key(|known| osa_distance(known, &name))
+        {
             Some(meant) => d.error(&written.position, message).help(format!("did you mean \"{meant}\"?")),
             None => d.warning(&written.position, message).help("it is sent as it is, and may be refused"),
         };

@@ -72,6 +72,11 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let connection = context.connections.resolve(&config.connection, &["bluescape", "cycle", "http"], d);
     let resume = match &config.resume {
         Some(node) if node.is_word("none") || node.is_word("false") => None,
+        Some(node) if node.as_str().is_some() => {
+            d.error(node.position(), "\"resume\" is `none`, or a map")
+                .help("write `resume: {field: cursor, argument: cursor}`");
+            None
+        }
         Some(node) => node.read::<ResumeConfig>(d),
         None => connection.as_ref().filter(|c| c.type_name() == "bluescape").map(|_| ResumeConfig::default()),
     };

@@ -17,6 +17,7 @@ fn each_mistake_is_named() {
         ("{type: webhook, verify: hmac, secret: s3cr3t-1, header: 'X-A: b'}".into(), "not the name of a header"),
         (subscription("  }\n"), "the variable $id has no value"),
         (subscription("  }\nvariables: {Id: 1}"), "declares no variable $Id"),
+        (subscription("  }\nvariables: {id: 1}\nresume: yes"), "is `none`, or a map"),
         (subscription("    ) }\n"), ":6:5"),
         (listener("connection: bluescape, events: [IMAGE_CRAETE]"), "did you mean \"IMAGE_CREATE\""),
         (listener("connection: bluescape, events: ALL, check_every: 0s"), "must be at least"),
@@ -32,6 +33,12 @@ fn a_standard_secret_with_a_signatures_prefix_is_refused_by_shape_and_not_shown(
     let error = build("type: webhook\nverify: standard\nsecret: v1,whsec_TXlTZWNyZXRLZXk=").err().unwrap();
     assert!(error.contains("\"whsec_\" followed by base64") && error.contains("remove the \"v1,\""), "{error}");
     assert!(!error.contains("TXlTZWNyZXRLZXk"), "{error}");
+}
+
+#[test]
+fn an_undocumented_event_type_that_is_no_slip_is_allowed() {
+    let register = "{connection: bluescape, workspace: w, events: SHAPE_CREATE}";
+    assert!(build(&format!("{{type: bluescape.listener, secret: url-secret, register: {register}}}")).is_ok());
 }
 
 #[test]
