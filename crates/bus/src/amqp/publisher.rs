@@ -67,7 +67,7 @@ impl Publisher {
     }
 
     async fn publish(&mut self, jobs: Vec<Job>) {
-        let stored = within(2 * PUBLISH_PATIENCE, "RabbitMQ", self.store(&jobs)).await;
+        let stored = within(PUBLISH_PATIENCE, "RabbitMQ", self.store(&jobs)).await;
         let outcomes = stored.unwrap_or_else(|error| vec![Err(error); jobs.len()]);
         let mut accepted = Vec::new();
         for (job, outcome) in jobs.into_iter().zip(outcomes) {

@@ -97,6 +97,11 @@ impl Stream {
         if let Some(info) = self.info().await? {
             return Ok(info);
         }
+        if self.was_there.load(Ordering::Relaxed) {
+            // 2.9 removes a deleted stream's folder in the background, and with it the files of a new
+            // stream that comes too soon.
+            tokio::time::sleep(Duration::from_millis(750)).await;
+        }
         let _creating = self.creating.lock().await;
         if let Some(info) = self.info().await? {
             return Ok(info);
