@@ -283,6 +283,32 @@ describe("refusals", () => {
   });
 });
 
+test("on SIGTERM readiness fails first, the port drains, and every 200 is delivered", async (t) => {
+  const { bridge: stopping, sink: own } = await start(t, ["--drain-delay", "3s"]);
+  const accepted = [];
+  async function postUntilClosed() {
+    for (let reply; (reply = await stopping.post("open", {}).catch(() => undefined)); ) {
+      assert.equal(reply.status, 200);
+      accepted.push(...reply.json.ids);
+    }
+  }
+  const halfSent = await raw(stopping.port, `${head(2)}{`);
+  const posting = Promise.all([postUntilClosed(), postUntilClosed()]);
+  await own.received(10);
+  stopping.signal("SIGTERM");
+  await until(async () => (await stopping.admin("/readyz")).status === 503);
+  assert.equal((await stopping.post("open", {})).status, 200);
+  await posting;
+  halfSent.write("}");
+  accepted.push(await until(() => /^HTTP\/1.1 200[^]*"ids":\["(\w+)"/.exec(halfSent.answer)?.[1], "the last request's 200"));
+  assert.equal((await stopping.exited()).code, 0);
+  await stopping.start();
+  await until(() => {
+    const arrived = new Set(own.requests.map(({ json }) => json.event.id));
+    return accepted.every((id) => arrived.has(id));
+  }, "every accepted event");
+});
+
 describe("hookspan send", () => {
   const send = (source, input, ...more) => bridge.cli(["send", "pipelines", source, "-", "--listen", `127.0.0.1:${bridge.port}`, ...more], { input });
 
