@@ -29,8 +29,9 @@ forEachBus(
   (test) => {
     test("pipelines spread over the replicas as they join, and no event repeats", async (t, bus) => {
       const sources = ["a", "b", "c", "d", "e", "f"];
-      const { sink, replicas, traffic, options } = await setUp(t, bus, { count: 1, sources });
+      const { sink, replicas, traffic, options } = await setUp(t, bus, { count: 1, sources, keys: 60 });
       await untilSpread(replicas, 6);
+      // Events must be on their way to the old owner as it lets go, so there are many keys.
       await traffic.during(async () => {
         replicas.push(...(await Promise.all(["second", "third"].map((name) => startReplica(t, name, options)))));
         await untilSpread(replicas, 2);
