@@ -172,6 +172,9 @@ impl Bus for AmqpBus {
         let link = self.broker.link()?;
         if link.inspect(&consumer.name).await?.is_none() {
             link.create_queue(&consumer.name).await?;
+            // If 3.10 is killed within moments of making a queue, the queue never has a leader again,
+            // and what it confirmed is lost.
+            tokio::time::sleep(Duration::from_millis(1100)).await;
         }
         link.bind(&consumer.name).await?;
         self.broker.routes.declare(consumer).await
