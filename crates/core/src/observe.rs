@@ -92,6 +92,6 @@ pub trait PipelineObserver: Send + Sync {
     /// One run of `event` ended. An event that waits is reported again after each further run.
     fn ran(&self, event: &Arc<Event>, attempts: Vec<StepAttempt>, outcome: Outcome);
 
-    /// The pipeline's `types` left these events out. Many pipelines may say so of every event.
+    /// The pipeline's `types` or `when` left these events out. Many pipelines may say so of every event.
     fn skipped(&self, events: &[Arc<Event>], reason: &Arc<str>);
 }

@@ -122,11 +122,13 @@ impl Metered {
         self.observer.ran(event, attempts, outcome);
     }
 
-    /// Counts and reports events that `types` left out.
-    pub fn skipped(&self, events: &[Arc<Event>]) {
-        if !events.is_empty() {
-            self.filtered.increment(events.len() as u64);
-            self.observer.skipped(events, &self.not_its_type);
+    /// Counts and reports events that `types` and `when` left out.
+    pub fn skipped(&self, by_type: &[Arc<Event>], by_when: &[Arc<Event>]) {
+        for (events, reason) in [(by_type, &self.not_its_type), (by_when, &self.when_is_false)] {
+            if !events.is_empty() {
+                self.filtered.increment(events.len() as u64);
+                self.observer.skipped(events, reason);
+            }
         }
     }
 }

@@ -43,6 +43,11 @@ const TICK: Duration = Duration::from_millis(100);
 /// How often a session with nothing but parked events wakes, to report their age.
 const SLOW_TICK: Duration = Duration::from_secs(2);
 
+/// A pipeline that has filtered out this many events in a row lets the next ones pile up for a moment.
+/// Waking hundreds of such pipelines for every commit would cost more than the filtering does.
+const NAP_AFTER: usize = 100;
+const NAP: Duration = Duration::from_millis(10);
+
 /// Why a session ended in good order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -76,6 +81,9 @@ pub struct Session {
     excused: Millis,
     /// For a guest: how many events wait at the owner.
     waiting_elsewhere: usize,
+    /// How many events in a row were filtered out.
+    passed_over: usize,
+    naps_until: Option<Instant>,
     tick: Option<Instant>,
     reported: Instant,
     last_delivery: Instant,
@@ -111,6 +119,8 @@ impl Session {
             store_rests: None,
             excused: Millis(0),
             waiting_elsewhere: 0,
+            passed_over: 0,
+            naps_until: None,
             tick: None,
             reported: now,
             last_delivery: now,
@@ -234,7 +244,12 @@ impl Session {
         let waiting = self.lanes.parked + self.waiting_elsewhere;
         // What is in the inbox may be older than what is on the bus, so the first look comes first.
         let is_adopting = !self.inbox.is_empty() || self.look.is_some_and(|at| at <= self.last_delivery);
-        if self.end.is_some() || self.is_full() || is_adopting || self.gates.holds_back(waiting) {
+        if self.end.is_some()
+            || self.naps_until.is_some()
+            || self.is_full()
+            || is_adopting
+            || self.gates.holds_back(waiting)
+        {
             return 0;
         }
         (WINDOW - self.lanes.held).min(self.setting.metered.pipeline.max_waiting.saturating_sub(waiting))
@@ -248,7 +263,7 @@ impl Session {
     /// Filters deliveries, and puts the rest in their lanes.
     fn take(&mut self, deliveries: Vec<Delivery>) {
         let (metered, now) = (self.setting.metered.clone(), Instant::now());
-        let (mut ended, mut skipped) = (Vec::new(), Vec::new());
+        let (count, mut ended, mut by_type, mut by_when) = (deliveries.len(), Vec::new(), Vec::new(), Vec::new());
         self.last_delivery = now;
         for Delivery { event, tag, redelivered } in deliveries {
             // The last owner parked it, and died before the bus had the ack.
@@ -260,14 +275,9 @@ impl Session {
                 Ok(lane) => Some(lane),
                 // The attempt makes the dead letter, and looks for steps that have run already.
                 Err(Refusal::Broken { .. }) => None,
-                Err(Refusal::Type) => {
-                    ended.push(tag);
-                    skipped.push(event);
-                    continue;
-                }
                 Err(refusal) => {
                     ended.push(tag);
-                    metered.ran(&event, Vec::new(), metered.outcome_of(refusal));
+                    if matches!(refusal, Refusal::Type) { &mut by_type } else { &mut by_when }.push(event);
                     continue;
                 }
             };
@@ -275,7 +285,9 @@ impl Session {
             let held = Some(Held { event, tag, since: now, admitted: lane.is_some() });
             self.enqueue(Job { ticket, held, stored: false, noted: redelivered }, now);
         }
-        metered.skipped(&skipped);
+        metered.skipped(&by_type, &by_when);
+        self.passed_over = if ended.len() == count { self.passed_over + count } else { 0 };
+        self.naps_until = (self.passed_over > NAP_AFTER && count < WINDOW / 4).then(|| now + NAP);
         if !ended.is_empty() {
             self.subscription.ack(&ended);
         }
@@ -314,12 +326,16 @@ impl Session {
             self.tick = Some(self.tick.map_or(latest, |tick| tick.min(latest)));
         }
         let store = self.store_rests.or_else(|| if self.has_store_work() { Some(Instant::now()) } else { self.look });
-        [self.lanes.next_timer(), self.gates.next_opening(), self.tick, store].into_iter().flatten().min()
+        [self.lanes.next_timer(), self.gates.next_opening(), self.tick, self.naps_until, store]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn on_alarm(&mut self, is_settled: bool) {
         let now = Instant::now();
         self.store_rests.take_if(|until| *until <= now);
+        self.naps_until.take_if(|until| *until <= now);
         self.release_due(now);
         if self.tick.take_if(|tick| *tick <= now).is_none() {
             return;

@@ -1,8 +1,8 @@
 //! The recent runs of this process, in memory. This is the part on the hot path.
 //!
 //! A pipeline has three shelves, so that neither a flood of filtered events nor one event's retries
-//! can push its deliveries out. Events that `types` left out share one shelf for all pipelines:
-//! each is copied once, and every further pipeline that skips it sets a bit.
+//! can push its deliveries out. Events that `types` or `when` left out share one shelf for all
+//! pipelines: each is copied once, and every further pipeline that skips it sets a bit.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasherDefault, Hasher};
@@ -47,7 +47,7 @@ struct Recorder {
     finished: Mutex<Shelf>,
     waiting: Mutex<Shelf>,
     filtered: Mutex<Shelf>,
-    /// Where this pipeline's verdict is among the shared ones.
+    /// Where this pipeline's latest verdict is among the shared ones.
     shared_verdict: AtomicUsize,
 }
 
@@ -124,8 +124,10 @@ impl PipelineObserver for Recorder {
         let Skipped { shelf, open } = &mut *self.common.skipped.lock();
         let mut index = self.shared_verdict.load(Relaxed);
         if shelf.shared.get(index) != Some(&verdict) {
-            index = shelf.shared.len();
-            shelf.shared.push(verdict);
+            index = shelf.shared.iter().position(|known| *known == verdict).unwrap_or_else(|| {
+                shelf.shared.push(verdict);
+                shelf.shared.len() - 1
+            });
             self.shared_verdict.store(index, Relaxed);
         }
         for event in &events[events.len().saturating_sub(KEPT)..] {

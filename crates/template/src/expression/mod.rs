@@ -6,6 +6,7 @@
 
 mod functions;
 mod rewrite;
+mod shortcut;
 mod syntax;
 mod values;
 
@@ -20,6 +21,7 @@ use cel::{Context, ExecutionError, IdedExpr};
 use hookspan_core::Scope;
 use serde_json::Value;
 
+use self::shortcut::Shortcut;
 use crate::view::{Absent, View};
 use crate::{EvalError, SyntaxError, literal, stack};
 
@@ -35,6 +37,7 @@ struct Compiled {
     source: String,
     tree: IdedExpr,
     slots: Vec<Slot>,
+    shortcut: Shortcut,
 }
 
 #[derive(Debug)]
@@ -64,7 +67,8 @@ impl Expression {
         })
         // An offset into other text than the caller's would mislead.
         .map_err(|error| SyntaxError { offset: error.offset.filter(|_| code == source), ..error })?;
-        Ok(Self(Arc::new(Compiled { source: literal::expand(source).trim().into(), tree, slots })))
+        let shortcut = Shortcut::of(&tree, &slots);
+        Ok(Self(Arc::new(Compiled { source: literal::expand(source).trim().into(), tree, slots, shortcut })))
     }
 
     pub fn source(&self) -> &str {
@@ -84,6 +88,9 @@ impl Expression {
 
     /// Evaluates a condition. Any result but true or false is an error.
     pub fn test(&self, scope: &Scope) -> Result<bool, EvalError> {
+        if let Some(truth) = self.0.shortcut.test(scope) {
+            return Ok(truth);
+        }
         self.evaluate(scope, |result| match result.downcast_ref::<CelBool>() {
             Some(truth) => Ok(*truth.inner()),
             None => Err(self.wrong_type(result, "true or false")),
