@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { describe, test } from "node:test";
-import { ROOT, busNamed, findProgram, hookspan, newBridge, request, run, startBridge, until } from "../harness/index.mjs";
+import { ROOT, busNamed, findProgram, hookspan, newBridge, request, run, startBridge, startSink, until } from "../harness/index.mjs";
 import { call, configOf, numbers, pipeline, range, setUp } from "./delivery/support.mjs";
 
 const sizeOf = (folder) => fs.readdirSync(folder).reduce((sum, name) => sum + fs.statSync(path.join(folder, name)).size, 0);
@@ -128,6 +128,42 @@ describe("operations", { concurrency: 3 }, () => {
     assert.doesNotMatch([bridge.output, ...pages.map(({ text }) => text)].join(), /very-secret-token/);
     assert.equal(bridge.records().length, bridge.output.trim().split("\n").length, "every line is JSON");
     assert.ok(bridge.records().some(({ message, event_id }) => message === "dead letter" && event_id === letter.event.id));
+  });
+
+  test("the most deeply nested event can be listed and replayed, and a deep reply does not jam its key", async (t) => {
+    const nested = (levels) => "[".repeat(levels) + "]".repeat(levels);
+    const { sink, bridge, ended } = await setUp(t, undefined, { p: pipeline({ steps: [call("a", { id: "a" }), call("b")] }) });
+    sink.script({ headers: { "content-type": "application/json" }, body: nested(125) });
+    assert.equal((await bridge.post("in", nested(127))).status, 200);
+    const [letter] = await bridge.deadLetters(1);
+    assert.match(letter.error, /limit of 120 levels/);
+    assert.equal(JSON.stringify(letter.event.data), nested(127));
+    assert.match((await bridge.cli(["dead", "list"])).stdout, /120 levels/);
+    await bridge.cli(["dead", "replay", "--all"], { check: true });
+    await ended("delivered", 1);
+  });
+
+  test("calls share a connection, open another when the server closed it, and go through a proxy if one is named", async (t) => {
+    const { sink, bridge, send, ended } = await setUp(t, undefined, { p: pipeline() });
+    const [large, sockets] = [{ body: "x".repeat(3_000_000) }, () => fs.readdirSync(`/proc/${bridge.pid}/fd`).length];
+    sink.script(large, { headers: { connection: "close" } }, large);
+    await send({ key: "k" });
+    await ended("delivered", 1);
+    const before = sockets();
+    await send(...range(30).map((n) => ({ key: "k", n })));
+    await ended("delivered", 31);
+    assert.ok(sockets() < before + 5);
+    await sink.stop();
+    await sink.start();
+    await bridge.admin("/healthz");
+    await send({ key: "k" });
+    await ended("delivered", 32);
+    assert.equal(await bridge.metric("hookspan_step_attempts_total"), 32);
+
+    const proxy = await startSink(t);
+    const behind = await startBridge(t, { config: configOf(sink, { p: pipeline() }), env: { HTTP_PROXY: proxy.url, NO_PROXY: "" } });
+    await behind.post("in", {});
+    assert.equal((await proxy.received(1))[0].url, `${sink.url}/a`);
   });
 
   test("the public port serves only hooks, and the API wants its token while probes and metrics do not", async (t) => {

@@ -121,9 +121,11 @@ impl Connection {
             record(trace, &request, url.clone(), reply.as_ref().ok());
 
             let outcome = match (reply.and_then(|reply| sort(&reply)), self.oauth().zip(authorization)) {
-                (Err(Failure::Throttled { cause, after, .. }), _) => Err(self.limits.rest(claim, cause, after).await),
+                (Err(Failure::Throttled { cause, after, .. }), _) => {
+                    Err(Box::pin(self.limits.rest(claim, cause, after)).await)
+                }
                 (Err(Failure::Credentials(_)), Some((oauth, refused))) if !refreshed => {
-                    match oauth.refused(&refused).await {
+                    match Box::pin(oauth.refused(&refused)).await {
                         Ok(()) => {
                             refreshed = true;
                             continue;
@@ -173,7 +175,7 @@ impl Connection {
                 "a dry run does no OAuth: give connection \"{}\" a `token` to try its subscriptions",
                 self.name
             ))),
-            Credentials::OAuth(oauth) => oauth.authorization().await.map(Some),
+            Credentials::OAuth(oauth) => Box::pin(oauth.authorization()).await.map(Some),
         }
     }
 
@@ -220,6 +222,7 @@ impl Connection {
                 had_token = token.is_ok();
                 gauges.set(self.is_up(), self.needs_login());
             }
+            self.network.sweep();
             tokio::time::sleep(TICK).await;
         }
     }

@@ -15,6 +15,7 @@ mod limits;
 mod network;
 mod oauth;
 mod offline;
+mod pool;
 mod registry;
 mod reply;
 mod request;

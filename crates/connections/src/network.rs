@@ -5,15 +5,21 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use hookspan_config::Size;
 use hookspan_core::{Cause, Failure};
-use http::{HeaderMap, Method, StatusCode};
+use http::header::{ACCEPT, HOST, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http_body_util::Full;
+use hyper_util::client::proxy::matcher::Matcher;
+use parking_lot::RwLock;
 use reqwest::{Client, Response, Upgraded};
 use rustls::{ClientConfig, RootCertStore};
-use url::Url;
+use url::{Position, Url};
 
+use crate::pool::{Broken, Pool, append};
 use crate::{Reply, address};
 
-const USER_AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
+const AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
 const LONGEST_CONNECT: Duration = Duration::from_secs(10);
 
 static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
@@ -22,19 +28,33 @@ static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
     roots
 });
 
-/// The clients of one connection. Each is made on first use, so that `check` does no I/O and an
-/// `http://` service never needs the system's certificates.
+/// The clients of one connection, by origin. Each is made on first use, so that `check` does no I/O
+/// and an `http://` service never needs the system's certificates.
 pub(crate) struct Network {
     timeout: Duration,
     max_reply: u64,
     private_roots: RootCertStore,
-    plain: OnceLock<Result<Client, String>>,
-    secure: OnceLock<Result<Client, String>>,
+    origins: RwLock<Vec<Arc<Origin>>>,
+}
+
+struct Origin {
+    /// A URL up to its path.
+    text: String,
+    host: HeaderValue,
+    tls: ClientConfig,
+    /// None when the environment names a proxy for it.
+    pool: Option<Pool>,
+    client: OnceLock<Client>,
 }
 
 impl Network {
     pub fn new(timeout: Duration, max_reply: u64, private_roots: RootCertStore) -> Self {
-        Self { timeout, max_reply, private_roots, plain: OnceLock::new(), secure: OnceLock::new() }
+        Self { timeout, max_reply, private_roots, origins: RwLock::default() }
+    }
+
+    /// Closes idle connections that are of no more use.
+    pub fn sweep(&self) {
+        self.origins.read().iter().filter_map(|origin| origin.pool.as_ref()).for_each(Pool::sweep);
     }
 
     pub fn timeout(&self) -> Duration {
@@ -46,10 +66,24 @@ impl Network {
             // Some servers answer 411 without it.
             headers.insert(http::header::CONTENT_LENGTH, 0.into());
         }
-        let mut request = reqwest::Request::new(method, url.clone());
-        *request.headers_mut() = headers;
-        *request.body_mut() = Some(body.into());
-        self.in_time(url, async { self.read(url, self.execute(url, request).await?).await }).await
+        let origin = self.origin(url)?;
+        let Some(pool) = &origin.pool else {
+            let mut request = reqwest::Request::new(method, url.clone());
+            (*request.headers_mut(), *request.body_mut()) = (headers, Some(body.into()));
+            return Box::pin(self.in_time(url, async { self.read(url, self.execute(url, request).await?).await }))
+                .await;
+        };
+        headers.insert(HOST, origin.host.clone());
+        headers.entry(USER_AGENT).or_insert(const { HeaderValue::from_static(AGENT) });
+        headers.entry(ACCEPT).or_insert(const { HeaderValue::from_static("*/*") });
+        let mut request = http::Request::new(Full::new(body));
+        *request.uri_mut() =
+            url[Position::BeforePath..Position::AfterQuery].parse().map_err(|error| unusable(url, &error))?;
+        (*request.method_mut(), *request.headers_mut()) = (method, headers);
+        match tokio::time::timeout(self.timeout, pool.send(request, self.max_reply)).await {
+            Ok(result) => result.map_err(|broken| self.explain(url, broken)),
+            Err(_) => Err(self.timed_out(url)),
+        }
     }
 
     /// Makes the opening handshake of a WebSocket.
@@ -65,48 +99,99 @@ impl Network {
                 return Err(Failure::permanent(format!("the server did not open a WebSocket: {}", reply.summary())));
             }
             let headers = response.headers().clone();
-            Ok((response.upgrade().await.map_err(|error| failed(url, error))?, headers))
+            Ok((response.upgrade().await.map_err(|error| self.failed(url, error))?, headers))
         })
         .await
     }
 
     async fn in_time<T>(&self, url: &Url, call: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-        tokio::time::timeout(self.timeout, call).await.unwrap_or_else(|_| {
-            Err(Failure::retry(format!(
-                "{} did not answer within the `timeout` of {:?}",
-                address::host(url),
-                self.timeout
-            )))
-        })
+        tokio::time::timeout(self.timeout, call).await.unwrap_or_else(|_| Err(self.timed_out(url)))
+    }
+
+    fn timed_out(&self, url: &Url) -> Failure {
+        Failure::retry(format!("{} did not answer within the `timeout` of {:?}", address::host(url), self.timeout))
+    }
+
+    /// Shorter than the whole, so that a host which drops packets counts as unreachable.
+    fn connect_timeout(&self) -> Duration {
+        self.timeout.mul_f64(0.9).min(LONGEST_CONNECT)
+    }
+
+    fn origin(&self, url: &Url) -> Result<Arc<Origin>, Failure> {
+        let text = &url[..Position::BeforePath];
+        if let Some(origin) = self.origins.read().iter().find(|origin| origin.text == text) {
+            return Ok(origin.clone());
+        }
+        let host = address::host(url);
+        let uri = format!("{}://{host}", url.scheme()).parse().map_err(|error| unusable(url, &error))?;
+        let tls = self.tls(url.scheme() == "https").map_err(|error| Failure::Unreachable(Cause::new(error)))?;
+        let is_direct = Matcher::from_env().intercept(&uri).is_none();
+        let pool = is_direct.then(|| Pool::new(uri, tls.clone(), self.connect_timeout()));
+        let host = host.parse().map_err(|error| unusable(url, &error))?;
+        let origin = Arc::new(Origin { text: text.into(), host, tls, pool, client: OnceLock::new() });
+        self.origins.write().push(origin.clone());
+        Ok(origin)
     }
 
     async fn execute(&self, url: &Url, request: reqwest::Request) -> Result<Response, Failure> {
-        let secure = request.url().scheme() == "https";
-        let client = if secure { &self.secure } else { &self.plain }.get_or_init(|| self.client(secure));
-        let client = client.as_ref().map_err(|error| Failure::Unreachable(Cause::new(error)))?;
-        client.execute(request).await.map_err(|error| failed(url, error))
+        let origin = self.origin(request.url())?;
+        let client = match origin.client.get() {
+            Some(client) => client,
+            None => {
+                let built = Client::builder()
+                    .tls_backend_preconfigured(origin.tls.clone())
+                    .user_agent(AGENT)
+                    .redirect(reqwest::redirect::Policy::none())
+                    .retry(reqwest::retry::never())
+                    .connect_timeout(self.connect_timeout())
+                    .build()
+                    .map_err(|error| self.explain(url, Broken::Connecting(error.into())))?;
+                origin.client.get_or_init(|| built)
+            }
+        };
+        client.execute(request).await.map_err(|error| self.failed(url, error))
     }
 
     async fn read(&self, url: &Url, mut response: Response) -> Result<Reply, Failure> {
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(|error| failed(url, error))? {
-            if (body.len() + chunk.len()) as u64 > self.max_reply {
-                // The status of a failure says all that matters, however long its page is.
-                if !status.is_success() {
-                    break;
-                }
-                return Err(Failure::permanent(format!(
-                    "the reply (HTTP {status}) is larger than the connection's `max_reply` of {}",
-                    size(self.max_reply)
-                )));
-            }
-            body.extend_from_slice(&chunk);
-        }
+        while let Some(chunk) = response.chunk().await.map_err(|error| self.failed(url, error))?
+            && append(&mut body, &chunk, status, self.max_reply).map_err(|broken| self.explain(url, broken))?
+        {}
         Ok(Reply { status, headers, body: body.into() })
     }
 
-    fn client(&self, secure: bool) -> Result<Client, String> {
+    fn failed(&self, url: &Url, error: reqwest::Error) -> Failure {
+        match error.without_url() {
+            error if error.is_builder() => unusable(url, &error),
+            error if error.is_connect() => self.explain(url, Broken::Connecting(error.into())),
+            error => self.explain(url, Broken::Talking(error.into())),
+        }
+    }
+
+    fn explain(&self, url: &Url, broken: Broken) -> Failure {
+        let host = address::host(url);
+        match broken {
+            Broken::Connecting(error) => {
+                let reason = root_cause(&*error);
+                let help = if reason.contains("UnknownIssuer") {
+                    " (for a private CA, set the connection's `ca`)"
+                } else {
+                    ""
+                };
+                Failure::Unreachable(Cause::new(format!("cannot connect to {host}: {reason}{help}")))
+            }
+            Broken::Talking(error) => {
+                Failure::retry(format!("the request to {host} broke off: {}", root_cause(&*error)))
+            }
+            Broken::TooLong(status) => Failure::permanent(format!(
+                "the reply (HTTP {status}) is larger than the connection's `max_reply` of {}",
+                Size(self.max_reply)
+            )),
+        }
+    }
+
+    fn tls(&self, secure: bool) -> Result<ClientConfig, String> {
         let mut roots = self.private_roots.clone();
         if secure {
             roots.extend(SYSTEM_ROOTS.roots.iter().cloned());
@@ -119,44 +204,15 @@ impl Network {
             reason = "ring is the one provider in the build, though it has no post-quantum key exchange"
         )]
         let provider = rustls::crypto::ring::default_provider();
-        let tls = ClientConfig::builder_with_provider(Arc::new(provider))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        Client::builder()
-            .tls_backend_preconfigured(tls)
-            .user_agent(USER_AGENT)
-            .redirect(reqwest::redirect::Policy::none())
-            .retry(reqwest::retry::never())
-            // Shorter than the whole, so that a host which drops packets counts as unreachable.
-            .connect_timeout(self.timeout.mul_f64(0.9).min(LONGEST_CONNECT))
-            .build()
-            .map_err(|error| format!("the HTTP client cannot be set up: {}", root_cause(&error)))
+        let builder = ClientConfig::builder_with_provider(Arc::new(provider)).with_safe_default_protocol_versions();
+        Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
     }
 }
 
-fn failed(url: &Url, error: reqwest::Error) -> Failure {
-    let error = error.without_url();
-    let (host, reason) = (address::host(url), root_cause(&error));
-    if error.is_connect() {
-        let help = if reason.contains("UnknownIssuer") { " (for a private CA, set the connection's `ca`)" } else { "" };
-        Failure::Unreachable(Cause::new(format!("cannot connect to {host}: {reason}{help}")))
-    } else if error.is_builder() {
-        Failure::permanent(format!("the request to {host} cannot be made: {reason}"))
-    } else {
-        Failure::retry(format!("the request to {host} broke off: {reason}"))
-    }
+fn unusable(url: &Url, error: &dyn Error) -> Failure {
+    Failure::permanent(format!("the request to {} cannot be made: {}", address::host(url), root_cause(error)))
 }
 
 fn root_cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
-}
-
-fn size(bytes: u64) -> String {
-    match bytes.trailing_zeros() {
-        20.. => format!("{} MiB", bytes >> 20),
-        10.. => format!("{} KiB", bytes >> 10),
-        _ => format!("{bytes} bytes"),
-    }
 }

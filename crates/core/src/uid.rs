@@ -1,5 +1,7 @@
 //! 128-bit identifiers that are safe in any store key, subject or header.
 
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasherDefault, Hasher};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -68,6 +70,27 @@ impl TryFrom<String> for Uid {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         text.parse()
+    }
+}
+
+pub type UidMap<V> = HashMap<Uid, V, BuildHasherDefault<Halves>>;
+pub type UidSet = HashSet<Uid, BuildHasherDefault<Halves>>;
+
+/// A [`Uid`] is random already, and hashing it again would be most of the cost of a look-up.
+#[derive(Default)]
+pub struct Halves(u64);
+
+impl Hasher for Halves {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, byte| hash.rotate_left(8) ^ u64::from(*byte));
+    }
+
+    fn write_u128(&mut self, uid: u128) {
+        self.0 = (uid >> 64) as u64 ^ uid as u64;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
     }
 }
 

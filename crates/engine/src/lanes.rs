@@ -3,10 +3,11 @@
 //! In a lane, parked jobs always come before held ones. A new owner loads the parked jobs and then
 //! gets the held ones again from the bus, so that keeps the order through a crash.
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_core::uid::{UidMap, UidSet};
 use hookspan_core::{Event, Uid};
 use tokio::time::Instant;
 
@@ -81,12 +82,12 @@ impl Lane {
 
 #[derive(Default)]
 pub struct Lanes {
-    lanes: HashMap<Uid, Lane>,
+    lanes: UidMap<Lane>,
     ready: VecDeque<Uid>,
     timers: BTreeSet<(Instant, Uid)>,
-    events: HashSet<Uid>,
+    events: UidSet,
     /// The lanes that have a held job.
-    holding: HashSet<Uid>,
+    holding: UidSet,
     pub held: usize,
     pub held_bytes: usize,
     pub parked: usize,

@@ -24,6 +24,9 @@ const NOTE_LIFETIME: Duration = Duration::from_secs(90 * 24 * 3600);
 /// A `for_each` pass ends after this many retryable failures in a row, since each may be a timeout.
 const FAILURES_A_PASS: usize = 8;
 
+/// An output is stored inside other records, which could not be read back past 127 levels.
+const DEEPEST_OUTPUT: usize = 120;
+
 /// Why a pass ended before the last step.
 pub enum Halt {
     Failed {
@@ -165,7 +168,14 @@ impl Pass<'_> {
         let output = result.map_err(|failure| Halt::Failed { step: index, failure })?;
         self.worked |= 1u64.checked_shl(index as u32).unwrap_or(0);
         self.progress.failures = 0;
-        Ok(if step.id.is_some() { output } else { Value::Null })
+        if step.id.is_none() {
+            return Ok(Value::Null);
+        }
+        if is_deeper_than(&output, DEEPEST_OUTPUT) {
+            let cause = format!("the step's output nests deeper than the limit of {DEEPEST_OUTPUT} levels");
+            return Err(Halt::Failed { step: index, failure: Failure::permanent(cause) });
+        }
+        Ok(output)
     }
 
     /// Runs a step for each item. An item's success is a small record of its own, because writing
@@ -269,6 +279,14 @@ impl Pass<'_> {
             }
         }
         retry.map_or(Ok(()), Err)
+    }
+}
+
+fn is_deeper_than(value: &Value, levels: usize) -> bool {
+    match value {
+        Value::Array(items) => levels == 0 || items.iter().any(|item| is_deeper_than(item, levels - 1)),
+        Value::Object(fields) => levels == 0 || fields.values().any(|field| is_deeper_than(field, levels - 1)),
+        _ => false,
     }
 }
 

@@ -13,13 +13,14 @@ mod park;
 mod schedule;
 mod settle;
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, OptionFuture};
 use hookspan_core::bus::WINDOW;
+use hookspan_core::uid::UidSet;
 use hookspan_core::{Delivery, Millis, Subscription, Uid};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -65,11 +66,11 @@ pub struct Session {
     attempts: JoinSet<Report>,
     next_seq: u64,
     /// The events that were parked when the session began. The bus may deliver them again.
-    inherited: HashSet<Uid>,
+    inherited: UidSet,
     /// Lanes whose head has ended, and that wait for the next settling.
     finished: Vec<Uid>,
     /// Lanes whose held jobs should be parked now.
-    to_park: HashSet<Uid>,
+    to_park: UidSet,
     /// Lanes whose debounce or digest has fallen due.
     to_gather: Vec<Uid>,
     inbox: VecDeque<String>,
@@ -111,9 +112,9 @@ impl Session {
             gates: Gates::default(),
             attempts: JoinSet::new(),
             next_seq: 0,
-            inherited: HashSet::new(),
+            inherited: UidSet::default(),
             finished: Vec::new(),
-            to_park: HashSet::new(),
+            to_park: UidSet::default(),
             to_gather: Vec::new(),
             inbox: VecDeque::new(),
             store_rests: None,

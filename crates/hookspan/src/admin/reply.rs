@@ -1,6 +1,5 @@
 //! What the API answers with: JSON that has no secrets in it, or `{"error": "..."}`.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 
 use axum::Json;
@@ -8,7 +7,9 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use hookspan_core::{StoreError, redact};
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::json;
+
+use crate::console::redact_strings;
 
 pub type Reply = Result<Response, ApiError>;
 
@@ -48,23 +49,10 @@ impl From<hookspan_engine::Error> for ApiError {
     }
 }
 
-/// A 200 with `body` as JSON. A sender may have put a secret anywhere in an event, so all its text is redacted.
+/// A 200 with `body` as JSON. A sender may have put a secret anywhere in an event, so all its text is
+/// redacted. That is done on the text, since an event may nest as deep as JSON can be parsed.
 pub fn redacted(body: &impl Serialize) -> Reply {
-    let mut value =
-        serde_json::to_value(body).map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
-    redact_in(&mut value);
-    Ok(([(header::CACHE_CONTROL, "no-store")], Json(value)).into_response())
-}
-
-fn redact_in(value: &mut Value) {
-    match value {
-        Value::String(text) => {
-            if let Cow::Owned(clean) = redact(text) {
-                *text = clean;
-            }
-        }
-        Value::Array(items) => items.iter_mut().for_each(redact_in),
-        Value::Object(fields) => fields.values_mut().for_each(redact_in),
-        _ => {}
-    }
+    let json = serde_json::to_string(body).map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(([(header::CACHE_CONTROL, "no-store"), (header::CONTENT_TYPE, "application/json")], redact_strings(json))
+        .into_response())
 }

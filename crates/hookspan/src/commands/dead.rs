@@ -1,6 +1,7 @@
 //! `hookspan dead`.
 
 use hookspan_engine::Selection;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::client::Client;
@@ -83,32 +84,43 @@ async fn list(args: &Args, selection: &Selection) -> Result {
         let mut query = url::form_urlencoded::Serializer::new(format!("offset={}&limit={LARGEST_PAGE}", letters.len()));
         query.extend_pairs(selection.pipeline.iter().map(|name| ("pipeline", name)));
         query.extend_pairs(selection.ids.iter().map(|id| ("id", id)));
-        let Page::<Value> { items, total } = args.client.get(&format!("/api/dead?{}", query.finish())).await?;
+        let Page::<Box<RawValue>> { items, total } = args.client.get(&format!("/api/dead?{}", query.finish())).await?;
         let is_last = items.is_empty() || letters.len() + items.len() >= total;
         letters.extend(items);
         if is_last {
             break;
         }
     }
-    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+    // An event may nest too deep to be parsed inside its dead letter. It is then printed as it came.
+    let pretty = |letter: &RawValue| {
+        serde_json::from_str::<Value>(letter.get()).map_or_else(|_| letter.to_string(), |value| format!("{value:#}"))
+    };
+    let in_full = || letters.iter().map(|letter| pretty(letter)).collect::<Vec<_>>();
     if args.json {
-        print(serde_json::to_string_pretty(&letters)?)
+        print(format!("[{}]", in_full().join(", ")))
     } else if letters.is_empty() {
         print("no dead letters")
     } else if matches!(args.verb, Verb::Show(_)) {
-        letters.iter().try_for_each(|letter| print(serde_json::to_string_pretty(letter)?))
+        print(in_full().join("\n"))
     } else {
-        let row = |letter: &Value| {
-            [
-                &letter["id"],
-                &letter["died"],
-                &letter["pipeline"],
-                &letter["step"],
-                &letter["event"]["type"],
-                &letter["error"],
-            ]
-            .map(text)
-        };
-        print(table(["ID", "DIED", "PIPELINE", "STEP", "TYPE", "ERROR"], letters.iter().map(row)))
+        let rows: serde_json::Result<Vec<Row>> =
+            letters.iter().map(|letter| serde_json::from_str(letter.get())).collect();
+        let cells = |row: Row| [row.id, row.died, row.pipeline, row.step, row.event.r#type, row.error];
+        print(table(["ID", "DIED", "PIPELINE", "STEP", "TYPE", "ERROR"], rows?.into_iter().map(cells)))
     }
+}
+
+#[derive(serde::Deserialize)]
+struct Row {
+    id: String,
+    died: String,
+    pipeline: String,
+    step: String,
+    error: String,
+    event: EventType,
+}
+
+#[derive(serde::Deserialize)]
+struct EventType {
+    r#type: String,
 }

@@ -4,12 +4,12 @@
 //! can push its deliveries out. Events that `types` or `when` left out share one shelf for all
 //! pipelines: each is copied once, and every further pipeline that skips it sets a bit.
 
-use std::collections::{BTreeMap, HashMap};
-use std::hash::{BuildHasherDefault, Hasher};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use hookspan_core::observe::{PipelineObserver, StepAttempt};
+use hookspan_core::uid::UidMap;
 use hookspan_core::{Event, Millis, Observer, Outcome, Uid};
 use parking_lot::Mutex;
 
@@ -38,7 +38,7 @@ struct Common {
 struct Skipped {
     shelf: Shelf,
     /// The position of each event that may still gain verdicts.
-    open: HashMap<Uid, u64, BuildHasherDefault<Halves>>,
+    open: UidMap<u64>,
 }
 
 struct Recorder {
@@ -147,23 +147,5 @@ impl PipelineObserver for Recorder {
         if open.len() > 2 * KEPT {
             open.retain(|_, position| *position >= shelf.start());
         }
-    }
-}
-
-/// A [`Uid`] is random already, and hashing it again would be most of the cost of a skip.
-#[derive(Default)]
-struct Halves(u64);
-
-impl Hasher for Halves {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.iter().fold(self.0, |hash, byte| hash.rotate_left(8) ^ u64::from(*byte));
-    }
-
-    fn write_u128(&mut self, uid: u128) {
-        self.0 = (uid >> 64) as u64 ^ uid as u64;
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
     }
 }

@@ -32,6 +32,7 @@ pub use self::follow::Line;
 use self::history::Recent;
 pub use self::routes::{api, page};
 pub use self::run::{Heading, Standing, Verdict};
+pub use self::scrub::redact_strings;
 
 const SAVE_EVERY: Duration = Duration::from_secs(10);
 

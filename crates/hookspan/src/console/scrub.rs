@@ -24,11 +24,7 @@ static ENCODED: LazyLock<Option<Regex>> =
 pub fn scrub(text: &str) -> String {
     let mut text = redact(text).into_owned();
     if text.contains('\\') {
-        replace(&mut text, &QUOTED, |found| {
-            let plain: String = serde_json::from_str(&found[0]).ok()?;
-            let Cow::Owned(cleaned) = redact(&plain) else { return None };
-            serde_json::to_string(&cleaned).ok()
-        });
+        text = redact_strings(text);
     }
     if text.contains('%') {
         replace(&mut text, &ENCODED, |found| {
@@ -39,6 +35,16 @@ pub fn scrub(text: &str) -> String {
     }
     replace(&mut text, &CREDENTIAL, |found| Some(format!("{}{REDACTED}", found.get(1).or(found.get(2))?.as_str())));
     text
+}
+
+/// Redacts each string in some JSON, however it is escaped, and leaves the rest as it is.
+pub fn redact_strings(mut json: String) -> String {
+    replace(&mut json, &QUOTED, |found| {
+        let plain: String = serde_json::from_str(&found[0]).ok()?;
+        let Cow::Owned(cleaned) = redact(&plain) else { return None };
+        serde_json::to_string(&cleaned).ok()
+    });
+    json
 }
 
 /// Replaces each match for which `with` gives something.
