@@ -101,6 +101,13 @@ test("github-issue-to-shape makes a shape that carries traits", async (t) => {
   assert.deepEqual(workspace.elements.map((shape) => [shape.text, bluescape.traits(shape)]), [[`#7 ${issue.title}`, traits]]);
 });
 
+test("quickstart-slack needs only the address of an incoming webhook", async (t) => {
+  const slack = await startSlack(t);
+  const bridge = await newBridge(t, { paths: [path.join(EXAMPLES, "quickstart-slack")], env: { SLACK_WEBHOOK_URL: slack.webhookUrl } });
+  await (await bridge.start()).post("hello", { message: "hello" });
+  assert.equal((await until(() => slack.messages[0])).text, "Received: hello");
+});
+
 test("quiet-channel turns bursts into one thread, and new notes into one list", async (t) => {
   const sooner = ({ pipelines }) => Object.assign(pipelines["note-edits"], { debounce: "2s" });
   const { slack, bridge } = await startExample(t, "quiet-channel", sooner);
