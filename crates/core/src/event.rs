@@ -132,6 +132,12 @@ impl Event {
         Self { envelope: out.into(), origin: origin.into(), ..self }
     }
 
+    /// The same event as a new acceptance, so that a bus which has the first takes it for a repeat.
+    pub fn again(&self) -> Self {
+        let event = Self::new(self.attributes.clone(), &String::from_utf8_lossy(self.raw_data()), self.data().clone());
+        if self.origin.is_empty() { event } else { event.with_origin(&self.origin) }
+    }
+
     /// Reads an envelope, hookspan's own or any other CloudEvents producer's.
     pub fn decode(bytes: Bytes) -> Result<Self, DecodeError> {
         let envelope: Envelope = serde_json::from_slice(&bytes).map_err(|error| {
@@ -261,6 +267,14 @@ mod tests {
         assert_eq!(event("e1", "1").dedupe_key(), Some(Uid::of(&["board", "", "e1"])));
         let elsewhere = Event::decode(event("e1", "1").with_origin("other").envelope().clone()).unwrap();
         assert_eq!(elsewhere.dedupe_key(), Some(Uid::of(&["board", "other", "e1"])));
+    }
+
+    #[test]
+    fn an_event_accepted_again_is_a_repeat_and_not_a_redelivery() {
+        let first = event("e1", "1.50").with_origin("other");
+        let again = first.again();
+        assert_eq!((again.dedupe_key(), again.raw_data()), (first.dedupe_key(), first.raw_data()));
+        assert_ne!(again.uid(), first.uid());
     }
 
     #[test]

@@ -27,6 +27,9 @@ const NO_SUITABLE_PEERS: u32 = 10005;
 const CONSUMER_NOT_FOUND: u32 = 10014;
 const NOT_ENABLED_FOR_ACCOUNT: u32 = 10039;
 const INSUFFICIENT_STORAGE: u32 = 10047;
+
+/// A server that cannot set even this aside has promised its room to other streams, which may never use it.
+const SMALLEST_LIMIT: i64 = 64 << 20;
 const STREAM_NOT_FOUND: u32 = 10059;
 const SUBJECTS_OVERLAP: u32 = 10065;
 const NOT_CLUSTERED: u32 = 10074;
@@ -138,15 +141,27 @@ impl Stream {
                 "duplicate_window": nanoseconds(DEDUPE_WINDOW),
             })
         };
-        match self.call("STREAM.CREATE", None, config(self.max_bytes)).await? {
-            // A server sets a stream's whole limit aside, and may not have that much.
-            Err(error) if error.err_code == INSUFFICIENT_STORAGE || is_short_of_storage(&error) => {
-                let info = self.call("STREAM.CREATE", None, config(-1)).await??;
-                tracing::warn!("NATS cannot reserve --bus-max-size, so only the server's own limit bounds the stream");
-                Ok(info)
+        // A server sets a stream's whole limit aside, and may not have that much.
+        let mut limit = self.max_bytes;
+        let info = loop {
+            match self.call("STREAM.CREATE", None, config(limit)).await? {
+                Err(error) if limit > 0 && (error.err_code == INSUFFICIENT_STORAGE || is_short_of_storage(&error)) => {
+                    limit = if limit / 2 >= SMALLEST_LIMIT { limit / 2 } else { -1 };
+                }
+                reply => break reply?,
             }
-            reply => Ok(reply?),
+        };
+        if limit == self.max_bytes {
+            return Ok(info);
         }
+        if limit < 0 {
+            tracing::warn!("NATS cannot reserve --bus-max-size, so only the server's own limit bounds the stream");
+            return Ok(info);
+        }
+        // The state shares the server's storage, and without leases nothing could drain a full bus.
+        let limit = limit / 4 * 3;
+        tracing::warn!(limit, "NATS cannot reserve --bus-max-size, so the stream is smaller");
+        Ok(self.call("STREAM.UPDATE", None, config(limit)).await??)
     }
 
     /// Refuses a stream that a newer release made, or that would drop events.

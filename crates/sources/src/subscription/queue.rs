@@ -63,7 +63,7 @@ impl Receiver {
 async fn hand_in(event: Event, mut flaw: Option<Cause>, intake: &dyn Intake, health: &Health) {
     let envelope = event.envelope().clone();
     let (mut first, mut failures) = (Some(event), 0);
-    while let Some(event) = first.take().or_else(|| Event::decode(envelope.clone()).ok()) {
+    while let Some(event) = first.take().or_else(|| Event::decode(envelope.clone()).ok().map(|event| event.again())) {
         let error = match &flaw {
             None => match intake.accept(event).await {
                 Ok(_) => return,

@@ -234,8 +234,10 @@ impl Stream {
         if !reply.fails_with(NO_STREAM) {
             return Ok(reply);
         }
-        self.declare().await?;
-        self.request(subject, headers, body, patience).await
+        // 2.9 removes a deleted stream's folder in the background, and with it the files of a new
+// stream that comes too soon.
+tokio::time::sleep(Duration::from_millis(750)).await;
+self.declare().await?; self.request(subject, headers, body, patience).await
     }
 
     async fn request(
