@@ -19,6 +19,7 @@ pipelines:
 
 tests:                    # run by `hookspan test`
   - name: the message goes to Slack
+    source: hello
     payload: {message: hello}
     expect:
       requests:

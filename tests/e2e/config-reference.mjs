@@ -59,6 +59,7 @@ export function reference({ definitions }) {
       const [one, other] = choices.map(shape);
       return other === `list of ${one}` ? `${one}, or a list` : choices.map(shape).join(" or ");
     }
+    if (schema.const) return `\`${schema.const}\``;
     if (schema.enum) return schema.enum.map((word) => `\`${word}\``).join(", ");
     const [type] = [schema.type].flat();
     if (type === "array") return `list of ${shape(schema.items)}`;

@@ -219,6 +219,7 @@ describe("operations", { concurrency: 3 }, () => {
     await bridge.stop();
     assert.equal((await migrate()).code, 0);
     assert.match((await migrate()).stderr, /was migrated/);
+    assert.equal((await bridge.spawn().exited()).code, 1, "the old folder must not run again");
 
     const moved = await startBridge(t, { bus, config: configOf(sink, pipelines) });
     await moved.post("in", { key: "k0", n: 30 });

@@ -78,8 +78,10 @@ impl<R: Clone> Feed<R> {
             return;
         }
         if wanted && !is_finished {
-// Earlier ones may have been dropped, so this one must stay unacked too.
-if state.failure.is_some() { return; }
+            // Earlier ones may have been dropped, so this one must stay unacked too.
+            if state.failure.is_some() {
+                return;
+            }
             state.ready_bytes += delivery.event.envelope().len();
             state.ready.push_back(delivery);
             self.filled.notify_one();

@@ -67,6 +67,13 @@ export function accessOnNats() {
     await delivers(t, (await startNats(t, { version: "old", jetstream: "max_file_store: 64MB" })).url);
   });
 
+  test("a stream that cannot have --bus-max-size leaves the server room for the state", async (t) => {
+    const nats = await startNats(t, { jetstream: "max_file_store: 200MB" });
+    await delivers(t, nats.url);
+    const { reserved_storage: reserved } = await nats.monitor("/jsz");
+    assert.ok(reserved > 50e6 && reserved < 160e6, `${reserved} bytes are reserved`);
+  });
+
   test("more copies than there are servers is refused", async (t) => {
     await isRefused(t, (await startNats(t)).url, ["--bus-replicas", "3", "--state", "sqlite"], /lower --bus-replicas/);
   });

@@ -3,6 +3,8 @@
 //! The backlog goes into the pipelines' inboxes, which are state, and then the state is copied. So
 //! the broker is not touched, and a run that was cut short can be started again.
 
+use std::path::Path;
+
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hookspan_core::{Expect, Millis, Store, StoreError};
 
@@ -27,10 +29,8 @@ pub async fn run(Args { backends: target }: Args) -> Result {
         return Err(Failed::because(format!("{dir} holds no bridge's data; set --data-dir")));
     }
     let local = target.local(target.data_dir.clone());
-    let state = local.open_state().await?;
-    if let Some((when, _)) = state.store.load::<Millis>(MIGRATED).await? {
-        return Err(Failed::because(format!("{dir} was migrated at {when}; to do it again would repeat its events")));
-    }
+    let state = local.open_state().await.map_err(|error| Failed::because(format!("is the bridge stopped? {error}")))?;
+    refuse_if_migrated(&*state.store, &target.data_dir).await?;
     // The target is opened first, so that a wrong address changes nothing.
     let remote = if target.has_local_state() { None } else { Some(target.open_state().await?) };
     let bus = local.open_bus(state.store.clone()).await?;
@@ -46,6 +46,16 @@ pub async fn run(Args { backends: target }: Args) -> Result {
     }
     state.close().await;
     print("now start `hookspan run` with the same --bus, --state and --namespace")
+}
+
+/// The folder of a finished migration is a spare copy, and any use of it would repeat events.
+pub async fn refuse_if_migrated(store: &dyn Store, dir: &Path) -> Result {
+    let Some((when, _)) = store.load::<Millis>(MIGRATED).await? else { return Ok(()) };
+    Err(Failed::because(format!(
+        "{} was migrated at {when}, and to use it again would repeat its events; run with the new --bus and --state, \
+         or choose another --data-dir",
+        dir.display()
+    )))
 }
 
 /// Copies every record that the target lacks. One that it has is newer, or was copied before.

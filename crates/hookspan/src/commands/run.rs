@@ -87,6 +87,9 @@ pub async fn run(args: Args) -> Result {
     let backends = scratch.as_ref().map_or_else(|| args.backends.clone(), |dir| args.backends.local(dir.path().into()));
     // Of two bridges on one folder, the second must hear of the folder and not of the ports.
     let early_state = if backends.has_local_state() { Some(backends.open_state().await?) } else { None };
+    if let Some(state) = &early_state {
+        super::migrate::refuse_if_migrated(&*state.store, &backends.data_dir).await?;
+    }
     let admin_listener = bind(&args.admin_listen, "--admin-listen").await?;
     let admin_address = admin_listener.local_addr()?;
     let token = args.admin_token.as_deref().map(str::trim).filter(|token| !token.is_empty()).map(Secret::new);

@@ -136,9 +136,10 @@ impl Agent {
             Err(StoreError::Conflict) => {
                 // Either a write landed whose reply was lost, or the others gave this replica up.
                 let found = store.get(&key).await?.map(|entry| entry.revision);
-                if found.is_none() { self.term.end();
-// The others' records may be gone too. They learn of it at their next beat.
-tokio::time::sleep(2 * HEARTBEAT).await;
+                if found.is_none() {
+                    self.term.end();
+                    // The others' records may be gone too. They learn of it at their next beat.
+                    tokio::time::sleep(2 * HEARTBEAT).await;
                 }
                 save(found).await?
             }

@@ -235,9 +235,10 @@ impl Stream {
             return Ok(reply);
         }
         // 2.9 removes a deleted stream's folder in the background, and with it the files of a new
-// stream that comes too soon.
-tokio::time::sleep(Duration::from_millis(750)).await;
-self.declare().await?; self.request(subject, headers, body, patience).await
+        // stream that comes too soon.
+        tokio::time::sleep(Duration::from_millis(750)).await;
+        self.declare().await?;
+        self.request(subject, headers, body, patience).await
     }
 
     async fn request(

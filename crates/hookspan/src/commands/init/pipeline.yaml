@@ -22,6 +22,7 @@ pipelines:
 
 tests:                    # run by `hookspan test`
   - name: the message is logged
+    source: hello
     payload: {message: hello}
     expect:
       logs: ["Received: hello"]
