@@ -103,7 +103,11 @@ impl Expander<'_> {
             };
             match &value {
                 // A step's header or body is no `Secret`, yet a token put there must be redacted too.
-                Some(value) if names_a_secret(name) || names_a_secret(key) => drop(Secret::new(value.trim())),
+                Some(value) if names_a_secret(name) || names_a_secret(key) => {
+                    let encoded = hookspan_template::Escape::Url.apply(value.trim());
+                    let in_a_form = encoded.replace('~', "%7E").replace("%2A", "*");
+                    drop([value.trim().to_owned(), encoded, in_a_form].map(Secret::new));
+                }
                 Some(_) => {}
                 None if self.unset == Unset::Error || standing == Standing::Reported => standing = Standing::Reported,
                 None => standing = Standing::Placeholder,

@@ -43,7 +43,14 @@ impl Reply {
             Ok(body) => body,
             // Some servers send a bad token or a rate limit as 400 or 403, with the code in the body.
             Err(failure @ Failure::Permanent(_)) => {
-                return Err(self.parsed().and_then(|b| self.errors(&b)).unwrap_or(failure));
+                // With 403, "unauthorized" is said of one workspace, and not of the token.
+                let is_of_one_thing =
+                    |cause: &Cause| self.status == 403 && cause.as_str().to_uppercase().contains("UNAUTHORIZED");
+                return Err(match self.parsed().and_then(|b| self.errors(&b)) {
+                    Some(Failure::Retry { cause, .. }) => Failure::Permanent(cause),
+                    Some(Failure::Credentials(cause)) if is_of_one_thing(&cause) => Failure::Permanent(cause),
+                    sorted => sorted.unwrap_or(failure),
+                });
             }
             Err(failure) => return Err(failure),
         };

@@ -73,7 +73,7 @@ impl Network {
             return Box::pin(self.in_time(url, async { self.read(url, self.execute(url, request).await?).await }))
                 .await;
         };
-        headers.insert(HOST, origin.host.clone());
+        headers.entry(HOST).or_insert_with(|| origin.host.clone());
         headers.entry(USER_AGENT).or_insert(const { HeaderValue::from_static(AGENT) });
         headers.entry(ACCEPT).or_insert(const { HeaderValue::from_static("*/*") });
         let mut request = http::Request::new(Full::new(body));

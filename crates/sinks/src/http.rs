@@ -62,6 +62,8 @@ struct Call {
     connection: Arc<Connection>,
     method: Method,
     path: Option<Template>,
+    /// Whether the path's last segment is a value, which must then not be blank.
+    ends_in_value: bool,
     query: Option<Fields>,
     headers: Vec<(HeaderName, Template)>,
     body: Body,
@@ -94,12 +96,22 @@ impl Settings for HttpStep {
             connection: context.connections.resolve(&self.connection, &[], d)?,
             method: method?,
             path: self.path.map(|path| path.value),
+            ends_in_value: node
+                .get("path")
+                .and_then(Node::as_str)
+                .map(route)
+                .is_some_and(|route| route.ends_with("}}") && !route.contains("{{/")),
             query: self.query,
             headers,
             body: body.unwrap_or(Body::None),
             conditions: Conditions { retry_when: self.retry_when, fail_when: self.fail_when },
         })
     }
+}
+
+/// A path without its query.
+fn route(path: &str) -> &str {
+    path.split_once('?').map_or(path, |(route, _)| route)
 }
 
 fn method(written: &At<String>, d: &mut Diagnostics) -> Option<Method> {
@@ -144,6 +156,12 @@ impl Call {
     fn request(&self, context: &StepContext) -> Result<Request, Failure> {
         let scope = &context.scope;
         let path = self.path.as_ref().map(|path| path.render(scope, Escape::Url)).transpose()?;
+        // `DELETE /items/` would be about the whole collection.
+        if self.ends_in_value
+            && path.as_deref().map(route).is_some_and(|route| route.is_empty() || route.ends_with('/'))
+        {
+            return Err(Failure::permanent("the last segment of \"path\" is blank for this event"));
+        }
         let mut request = with_idempotency_key(Request::new(self.method.clone(), path.unwrap_or_default()), context)?;
         if let Some(query) = &self.query {
             request =

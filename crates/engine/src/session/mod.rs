@@ -47,7 +47,7 @@ const SLOW_TICK: Duration = Duration::from_secs(2);
 /// A pipeline that has filtered out this many events in a row lets the next ones pile up for a moment.
 /// Waking hundreds of such pipelines for every commit would cost more than the filtering does.
 const NAP_AFTER: usize = 100;
-const NAP: Duration = Duration::from_millis(10);
+const NAP: Duration = Duration::from_millis(25);
 
 /// Why a session ended in good order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -288,7 +288,7 @@ impl Session {
         }
         metered.skipped(&by_type, &by_when);
         self.passed_over = if ended.len() == count { self.passed_over + count } else { 0 };
-        self.naps_until = (self.passed_over > NAP_AFTER && count < WINDOW / 4).then(|| now + NAP);
+        self.naps_until = (self.passed_over > NAP_AFTER && count < WINDOW / 2).then(|| now + NAP);
         if !ended.is_empty() {
             self.subscription.ack(&ended);
         }

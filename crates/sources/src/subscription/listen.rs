@@ -107,6 +107,10 @@ impl Listener<'_> {
         if attempt.has_results || has_lasted || attempt.is_accepted && matches!(end, End::Lost(_)) {
             (self.failures, self.refusals) = (0, None);
         }
+        // Time without an answer says nothing about the cursor.
+        if !matches!(end, End::Refused(_)) {
+            self.refusals = None;
+        }
         match end {
             End::Lost(cause) | End::Misunderstood(cause) => self.went_down(Reason::Connection, cause),
             End::Busy(cause, wait) => {

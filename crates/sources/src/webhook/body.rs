@@ -28,8 +28,32 @@ impl<'a> Payload<'a> {
     }
 
     pub fn from_json(json: Cow<'a, str>) -> Result<Self, String> {
-        Ok(Self { data: serde_json::from_str(&json).map_err(not_json)?, json })
+        if let Ok(data) = serde_json::from_str(&json) {
+            return Ok(Self { data, json });
+        }
+        let json = whole_characters(&json);
+        Ok(Self { data: serde_json::from_str(&json).map_err(not_json)?, json: json.into() })
     }
+}
+
+/// Replaces lone surrogates, which JavaScript writes for text that was cut inside an emoji. To refuse
+/// such a body would lose the event, and can get a listener suspended.
+fn whole_characters(mut rest: &str) -> String {
+    let unit = |text: &str| u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok();
+    let mut whole = String::with_capacity(rest.len());
+    while let Some(at) = rest.find('\\') {
+        whole.push_str(&rest[..at]);
+        rest = &rest[at..];
+        let (text, used) = match (unit(rest), rest.get(6..).and_then(unit)) {
+            (Some(0xd800..=0xdbff), Some(0xdc00..=0xdfff)) => (&rest[..12], 12),
+            (Some(0xd800..=0xdfff), _) => ("\\ufffd", 6),
+            _ if rest.starts_with("\\\\") => ("\\\\", 2),
+            _ => ("\\", 1),
+        };
+        whole.push_str(text);
+        rest = &rest[used..];
+    }
+    whole + rest
 }
 
 pub fn not_json(error: serde_json::Error) -> String {

@@ -131,7 +131,11 @@ impl Webhook {
                 None => return Ok(Reading::Handshake(serde_json::json!({"status": "ok"}))),
             },
             Sender::Cycle => self.finish(cycle::draft(parse()?)?, &request, &mut events)?,
-            Sender::Other(..) if cloudevents::is_one(headers) => {
+            // These senders' ids and times are in the signed body, which unsigned headers must not outrank.
+            Sender::Other(scheme, _)
+                if !matches!(scheme, Scheme::Linear | Scheme::Stripe | Scheme::Slack)
+                    && cloudevents::is_one(headers) =>
+            {
                 for draft in cloudevents::drafts(body, headers).map_err(Refusal::unreadable)? {
                     self.finish(draft, &request, &mut events)?;
                 }
