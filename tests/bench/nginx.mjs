@@ -25,10 +25,10 @@ async function startNginx(owner, { port, workers, upstream = "", location }) {
 /** Answers 200. `delivered()` is how many requests it has had. */
 export async function startCountingSink(owner, port) {
   const sink = await startNginx(owner, { port: port ?? (await freePort()), workers: 1, location: "return 200;" });
-  let looks = 0;
-  const requests = async () => Number((await request(`${sink.url}/status`)).text.match(/^ \d+ \d+ (\d+)/m)[1]) - ++looks;
-  const before = await requests();
-  return Object.assign(sink, { delivered: async () => (await requests()) - before });
+  // One look found it ready. A bridge may be delivering by then, so no later count can serve as zero.
+  let looks = 1;
+  const delivered = async () => Number((await request(`${sink.url}/status`)).text.match(/^ \d+ \d+ (\d+)/m)[1]) - ++looks;
+  return Object.assign(sink, { delivered });
 }
 
 /** A plain keep-alive proxy: no signature, no disk, no template. */
