@@ -205,8 +205,10 @@ impl Gates {
         });
         for (connection, down) in &mut self.down {
             if down.next_probe().is_some_and(|due| due <= now) {
-                // The newest untried key is the likeliest to differ from those that fail.
-                let lane = down.untried.pop().or_else(|| down.tried.pop_front());
+                // The newest untried key is the likeliest to differ from those that fail. But a service
+                // may also fail every first try, so the two kinds take turns.
+                let is_untrieds_turn = down.probes % 2 == 1 || down.tried.is_empty();
+                let lane = down.untried.pop_if(|_| is_untrieds_turn).or_else(|| down.tried.pop_front());
                 released.extend(lane.map(|lane| (lane, Pass::Probe(connection.clone()))));
                 down.probes += 1;
                 (down.probed, down.wait) = (now, probe_wait(retry, down.probes));
@@ -255,7 +257,7 @@ mod tests {
     }
 
     #[test]
-    fn an_outage_is_probed_by_one_lane_at_a_time_and_the_newest_untried_goes_first() {
+    fn an_outage_is_probed_by_one_lane_at_a_time_and_untried_and_tried_lanes_take_turns() {
         let (mut gates, now) = (Gates::default(), Instant::now());
         gates.close(closed(Outage::Failing), &Retry::default(), now);
         gates.queue(Uid(1), "sink", true);
@@ -263,9 +265,10 @@ mod tests {
         gates.queue(Uid(3), "sink", false);
         assert!(released(&mut gates, now).is_empty());
         assert_eq!(released(&mut gates, now + SECOND), [3]);
+        assert_eq!(released(&mut gates, now + 2 * SECOND), [1]);
         assert_eq!(gates.closed(None).len(), 1);
         assert!(gates.closed(Some(&Pass::Probe("sink".into()))).is_empty());
-        assert_eq!(gates.worked("sink"), Some(vec![Uid(1), Uid(2)]));
+        assert_eq!(gates.worked("sink"), Some(vec![Uid(2)]));
         assert!(gates.is_calm());
     }
 
