@@ -51,7 +51,7 @@ describe("a connection", { concurrency: 3 }, () => {
     const body = Buffer.alloc(10 * 1024 * 1024 + 1, "x");
     sink.script({ status: 503, body }, { body });
     await send(bridge);
-    assert.match((await bridge.deadLetters(1))[0].error, /max_reply.*10 MiB/);
+    assert.match((await bridge.deadLetters(1))[0].error, /max_reply.*10MiB/);
     assert.equal(sink.requests.length, 2);
   });
 
