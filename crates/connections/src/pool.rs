@@ -1,8 +1,8 @@
 //! Keep-alive HTTP/1.1 connections to one origin.
 //!
 //! reqwest gives each connection a task, and each request several copies of its URL, its headers
-//! and the client itself. Here the caller drives the connection that it has taken, which makes an
-//! event markedly cheaper (docs/performance.md). Proxies and WebSockets are left to reqwest.
+//! and the client itself. Here the caller drives the connection that it has taken, which costs
+//! less. Proxies and WebSockets are left to reqwest.
 
 use std::error::Error;
 use std::pin::Pin;
