@@ -15,6 +15,17 @@ export function findProgram(name, advice, folders = []) {
   return found;
 }
 
+/** False where there is no /proc to ask. */
+function hasRunningThread(pid) {
+  const isRunning = (thread) => !/\) [TZX] /.test(fs.readFileSync(`/proc/${pid}/task/${thread}/stat`, "utf8"));
+  try {
+    return fs.readdirSync(`/proc/${pid}/task`).some(isRunning);
+  } catch {
+    // A thread may have ended while it was being read.
+    return fs.existsSync(`/proc/${pid}/task`);
+  }
+}
+
 /** The environment without hookspan's own settings, which would reach the binary unasked. */
 function environment(extra) {
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("HOOKSPAN_"));
@@ -161,8 +172,11 @@ export class Daemon {
     return this.exited();
   }
 
+  /** Returns once it has stopped. On a busy machine, its threads can go on answering for a while. */
   pause() {
     this.signal("SIGSTOP");
+    const [deadline, nap] = [Date.now() + 10_000, new Int32Array(new SharedArrayBuffer(4))];
+    while (hasRunningThread(this.pid) && Date.now() < deadline) Atomics.wait(nap, 0, 0, 1);
   }
 
   resume() {
