@@ -8,7 +8,8 @@ use hookspan_template::{Escape, Template, literal};
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let (source, value) = text.split_once('\0').unwrap_or((text, "<b>é &amp; \"x\"</b>"));
     let data = serde_json::json!({"text": value, "list": [value, 1.5, null], "time": "2024-02-29T12:00:00Z"});
-    let scope = Scope { data: Some(&data), ..Scope::default() };
+    let data = hookspan_core::Document::parse(&data.to_string()).unwrap();
+    let scope = Scope { data: Some(data.root()), ..Scope::default() };
     if let Ok(template) = Template::parse(source) {
         for escape in [Escape::None, Escape::Slack, Escape::Url, Escape::Header, Escape::Log] {
             let _ = template.render(&scope, escape);

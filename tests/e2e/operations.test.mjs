@@ -134,10 +134,10 @@ describe("operations", { concurrency: 3 }, () => {
     const nested = (levels) => "[".repeat(levels) + "]".repeat(levels);
     const { sink, bridge, ended } = await setUp(t, undefined, { p: pipeline({ steps: [call("a", { id: "a" }), call("b")] }) });
     sink.script({ headers: { "content-type": "application/json" }, body: nested(125) });
-    assert.equal((await bridge.post("in", nested(127))).status, 200);
+    assert.equal((await bridge.post("in", nested(128))).status, 200);
     const [letter] = await bridge.deadLetters(1);
     assert.match(letter.error, /limit of 120 levels/);
-    assert.equal(JSON.stringify(letter.event.data), nested(127));
+    assert.equal(JSON.stringify(letter.event.data), nested(128));
     assert.match((await bridge.cli(["dead", "list"])).stdout, /120 levels/);
     await bridge.cli(["dead", "replay", "--all"], { check: true });
     await ended("delivered", 1);

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use crate::{Millis, Uid};
+use crate::{Document, Json, Millis, Uid};
 
 /// The envelope version that this release writes, in the `hookspanversion` attribute.
 pub const ENVELOPE_VERSION: u32 = 1;
@@ -44,7 +44,7 @@ pub struct Event {
     origin: String,
     envelope: Bytes,
     data_at: Range<usize>,
-    data: OnceLock<Value>,
+    data: OnceLock<Document>,
 }
 
 /// Why some bytes are not an event.
@@ -80,7 +80,7 @@ struct Envelope<'a> {
 impl Event {
     /// An event accepted now. `json` is the sender's payload as received, and `data` is what it
     /// parses to. An empty `id` becomes a new one, and a `time` that is not RFC 3339 becomes now.
-    pub fn new(mut attributes: Attributes, json: &str, data: Value) -> Self {
+    pub fn new(mut attributes: Attributes, json: &str, data: Document) -> Self {
         let (uid, accepted) = (Uid::random(), Millis::now());
         let (uid_text, accepted_text) = (uid.to_string(), accepted.to_string());
         if attributes.id.is_empty() {
@@ -119,7 +119,11 @@ impl Event {
 
     /// As [`Event::new`], for a payload that did not arrive as JSON text of its own.
     pub fn from_value(attributes: Attributes, data: Value) -> Self {
-        Self::new(attributes, &data.to_string(), data)
+        Self::unparsed(attributes, &data.to_string())
+    }
+
+    fn unparsed(attributes: Attributes, json: &str) -> Self {
+        Self { data: OnceLock::new(), ..Self::new(attributes, json, Document::default()) }
     }
 
     /// Names the space in which the event's id is unique, where one source has several.
@@ -134,7 +138,7 @@ impl Event {
 
     /// The same event as a new acceptance, so that a bus which has the first takes it for a repeat.
     pub fn again(&self) -> Self {
-        let event = Self::new(self.attributes.clone(), &String::from_utf8_lossy(self.raw_data()), self.data().clone());
+        let event = Self::unparsed(self.attributes.clone(), &String::from_utf8_lossy(self.raw_data()));
         if self.origin.is_empty() { event } else { event.with_origin(&self.origin) }
     }
 
@@ -217,8 +221,9 @@ impl Event {
     }
 
     /// The payload.
-    pub fn data(&self) -> &Value {
-        self.data.get_or_init(|| serde_json::from_slice(self.raw_data()).unwrap_or(Value::Null))
+    pub fn data(&self) -> Json<'_> {
+        let parse = || Document::parse(std::str::from_utf8(self.raw_data()).ok()?).ok();
+        self.data.get_or_init(|| parse().unwrap_or_default()).root()
     }
 }
 
@@ -247,7 +252,7 @@ mod tests {
             kind: "note.\"create\"".into(),
             ..Attributes::default()
         };
-        Event::new(attributes, json, serde_json::from_str(json).unwrap())
+        Event::new(attributes, json, Document::parse(json).unwrap())
     }
 
     #[test]
@@ -256,7 +261,7 @@ mod tests {
         let sent = event("e1", json);
         let read = Event::decode(sent.envelope().clone()).unwrap();
         assert_eq!(read.raw_data(), json.as_bytes());
-        assert_eq!(read.data()["b"].to_string(), "1.50");
+        assert_eq!(read.data().at("b").label(), "1.50");
         assert_eq!(read.attributes(), sent.attributes());
         assert_eq!((read.uid(), read.accepted()), (sent.uid(), sent.accepted()));
     }
@@ -288,6 +293,6 @@ mod tests {
     fn a_message_that_is_no_envelope_is_kept() {
         let event = Event::from_bus("hello".into()).unwrap();
         assert_eq!(event.attributes().kind, UNREADABLE);
-        assert_eq!(event.data()["message"], "hello");
+        assert_eq!(event.data().at("message").label(), "hello");
     }
 }

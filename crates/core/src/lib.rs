@@ -10,6 +10,7 @@ pub mod bus;
 pub mod event;
 pub mod failure;
 pub mod intake;
+pub mod json;
 pub mod lease;
 pub mod observe;
 pub mod scope;
@@ -25,6 +26,7 @@ pub use bus::{Bus, BusError, ConsumerInfo, ConsumerSpec, Delivery, Published, Su
 pub use event::{Attributes, Event};
 pub use failure::{Cause, Failure};
 pub use intake::Intake;
+pub use json::{Document, Json};
 pub use lease::{Lease, Leases};
 pub use observe::{Exchange, Observer, Outcome, Trace};
 pub use scope::Scope;

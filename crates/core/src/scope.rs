@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
-use crate::Event;
+use crate::{Event, Json};
 
 /// The names in reach of a template or a condition. It only borrows, so it is free to make.
 #[derive(Clone, Copy, Debug, Default)]
@@ -12,7 +12,9 @@ pub struct Scope<'a> {
     /// `event`.
     pub event: Option<&'a crate::Attributes>,
     /// `data`.
-    pub data: Option<&'a Value>,
+    pub data: Option<Json<'a>>,
+    /// `payload`, in a webhook source's settings: the whole body, of which `data` may be one item.
+    pub payload: Option<Json<'a>>,
     /// `steps`: the outputs of the steps so far, by id.
     pub steps: Option<&'a Map<String, Value>>,
     /// `events`, in a digest: each has the attributes of `event`, and `data`.

@@ -4,7 +4,6 @@ use hookspan_core::{Attributes, Millis, Scope};
 use hookspan_template::{Escape, Template};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::Value;
 
 use crate::health::{Health, Reason};
 
@@ -49,14 +48,8 @@ impl Overrides {
     }
 
     /// Renders the templates over `attributes`. Says whether that gave the event another id.
-    pub fn apply(
-        &self,
-        attributes: &mut Attributes,
-        data: &Value,
-        extra: &[(&str, &Value)],
-        health: Option<&Health>,
-    ) -> bool {
-        let scope = Scope { event: Some(attributes), data: Some(data), extra, ..Scope::default() };
+    pub fn apply(&self, attributes: &mut Attributes, scope: Scope, health: Option<&Health>) -> bool {
+        let scope = Scope { event: Some(attributes), ..scope };
         let rendered = self.templates().map(|(name, template)| {
             let text = template?.render(&scope, Escape::None).map_err(|error| error.to_string());
             let fall_back = |error| {

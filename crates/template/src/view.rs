@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use hookspan_core::{Attributes, Event, Scope};
+use hookspan_core::{Attributes, Event, Json, Scope, json};
 use serde::{Serialize, Serializer};
-use serde_json::{Map, Number, Value};
+use serde_json::{Map, Value};
 
 const ATTRIBUTES: [&str; 6] = ["id", "source", "type", "subject", "time", "workspace"];
 
@@ -13,13 +13,16 @@ const ATTRIBUTES: [&str; 6] = ["id", "source", "type", "subject", "time", "works
 pub(crate) enum View<'a> {
     Null,
     Bool(bool),
-    Number(&'a Number),
+    /// Its digits.
+    Number(&'a str),
     /// A number that the payload does not hold: an index or a length.
     Count(usize),
     Text(&'a str),
     List(&'a [Value]),
+    PayloadList(json::List<'a>),
     Events(&'a [Arc<Event>]),
     Map(&'a Map<String, Value>),
+    PayloadObject(json::Object<'a>),
     Attributes(&'a Attributes),
     /// One of `events`: the attributes, and `data`.
     Event(&'a Event),
@@ -39,10 +42,23 @@ impl<'a> From<&'a Value> for View<'a> {
         match value {
             Value::Null => Self::Null,
             Value::Bool(value) => Self::Bool(*value),
-            Value::Number(number) => Self::Number(number),
+            Value::Number(number) => Self::Number(number.as_str()),
             Value::String(text) => Self::Text(text),
             Value::Array(items) => Self::List(items),
             Value::Object(fields) => Self::Map(fields),
+        }
+    }
+}
+
+impl<'a> From<Json<'a>> for View<'a> {
+    fn from(value: Json<'a>) -> Self {
+        match value {
+            Json::Null => Self::Null,
+            Json::Bool(value) => Self::Bool(value),
+            Json::Number(digits) => Self::Number(digits),
+            Json::Text(text) => Self::Text(text),
+            Json::List(list) => Self::PayloadList(list),
+            Json::Object(object) => Self::PayloadObject(object),
         }
     }
 }
@@ -52,7 +68,8 @@ impl<'a> View<'a> {
     pub fn get(self, key: &str) -> Option<Self> {
         match self {
             Self::Map(fields) => fields.get(key).map(Self::from),
-            Self::List(_) | Self::Events(_) => self.item(key.parse().ok()?),
+            Self::PayloadObject(object) => object.get(key).map(Self::from),
+            Self::List(_) | Self::PayloadList(_) | Self::Events(_) => self.item(key.parse().ok()?),
             Self::Attributes(event) => Some(Self::Text(match key {
                 "id" => &event.id,
                 "source" => &event.source,
@@ -67,6 +84,7 @@ impl<'a> View<'a> {
             Self::Root(scope) => match key {
                 "event" => scope.event.map(Self::Attributes),
                 "data" => scope.data.map(Self::from),
+                "payload" => scope.payload.map(Self::from),
                 "steps" => scope.steps.map(Self::Map),
                 "events" => scope.events.map(Self::Events),
                 _ => None,
@@ -79,6 +97,7 @@ impl<'a> View<'a> {
     pub fn item(self, index: usize) -> Option<Self> {
         match self {
             Self::List(items) => items.get(index).map(Self::from),
+            Self::PayloadList(list) => list.get(index).map(Self::from),
             Self::Events(events) => events.get(index).map(|event| Self::Event(event)),
             _ => None,
         }
@@ -97,9 +116,10 @@ impl<'a> View<'a> {
     pub fn names(self) -> Vec<&'a str> {
         match self {
             Self::Map(fields) => fields.keys().map(String::as_str).collect(),
+            Self::PayloadObject(object) => object.fields().map(|(name, _)| name).collect(),
             Self::Attributes(_) => ATTRIBUTES.into(),
             Self::Event(_) => ATTRIBUTES.into_iter().chain(["data"]).collect(),
-            Self::Root(scope) => (["event", "data", "steps", "events"].into_iter())
+            Self::Root(scope) => (["event", "data", "payload", "steps", "events"].into_iter())
                 .chain(scope.extra.iter().map(|(name, _)| *name))
                 .filter(|name| self.get(name).is_some())
                 .collect(),
@@ -114,13 +134,14 @@ impl<'a> View<'a> {
     pub fn list_len(self) -> Option<usize> {
         match self {
             Self::List(items) => Some(items.len()),
+            Self::PayloadList(list) => Some(list.count()),
             Self::Events(events) => Some(events.len()),
             _ => None,
         }
     }
 
     pub fn is_object(self) -> bool {
-        matches!(self, Self::Map(_) | Self::Attributes(_) | Self::Event(_) | Self::Root(_))
+        matches!(self, Self::Map(_) | Self::PayloadObject(_) | Self::Attributes(_) | Self::Event(_) | Self::Root(_))
     }
 
     /// The type, for a message.
@@ -130,7 +151,7 @@ impl<'a> View<'a> {
             Self::Bool(_) => "a boolean",
             Self::Number(_) | Self::Count(_) => "a number",
             Self::Text(_) => "text",
-            Self::List(_) | Self::Events(_) => "a list",
+            Self::List(_) | Self::PayloadList(_) | Self::Events(_) => "a list",
             _ => "an object",
         }
     }
@@ -143,11 +164,12 @@ impl<'a> View<'a> {
         match self {
             Self::Null => Value::Null,
             Self::Bool(value) => value.into(),
-            Self::Number(number) => number.clone().into(),
+            Self::Number(digits) => Json::Number(digits).to_value(),
             Self::Count(count) => count.into(),
             Self::Text(text) => text.into(),
             Self::Map(fields) => fields.clone().into(),
-            Self::List(_) | Self::Events(_) => self.items().map(Self::to_value).collect(),
+            Self::PayloadObject(object) => Json::Object(object).to_value(),
+            Self::List(_) | Self::PayloadList(_) | Self::Events(_) => self.items().map(Self::to_value).collect(),
             _ => self.fields().map(|(name, value)| (name, value.to_value())).collect(),
         }
     }
@@ -158,11 +180,12 @@ impl Serialize for View<'_> {
         match *self {
             Self::Null => serializer.serialize_unit(),
             Self::Bool(value) => value.serialize(serializer),
-            Self::Number(number) => number.serialize(serializer),
+            Self::Number(digits) => Json::Number(digits).serialize(serializer),
             Self::Count(count) => count.serialize(serializer),
             Self::Text(text) => text.serialize(serializer),
             Self::Map(fields) => fields.serialize(serializer),
-            Self::List(_) | Self::Events(_) => serializer.collect_seq(self.items()),
+            Self::PayloadObject(object) => serializer.collect_map(object.fields()),
+            Self::List(_) | Self::PayloadList(_) | Self::Events(_) => serializer.collect_seq(self.items()),
             _ => serializer.collect_map(self.fields()),
         }
     }

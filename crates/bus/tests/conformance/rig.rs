@@ -144,7 +144,7 @@ pub fn ack<'a>(subscription: &dyn Subscription, deliveries: impl IntoIterator<It
 }
 
 pub fn numbers<'a>(deliveries: impl IntoIterator<Item = &'a Delivery>) -> Vec<u64> {
-    deliveries.into_iter().map(|delivery| delivery.event.data()["n"].as_u64().unwrap()).collect()
+    deliveries.into_iter().map(|delivery| delivery.event.data().to_value()["n"].as_u64().unwrap()).collect()
 }
 
 /// Waits until the consumers and their backlogs are exactly these.

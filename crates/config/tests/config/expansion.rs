@@ -57,7 +57,8 @@ condition: data.a == "${A}" && data.x != "${A}"
         let loaded = load_bytes(yaml, &[("A", &value), ("B", "expanded twice")]);
         let (field, d) = (|key| loaded.clean().get(key).unwrap(), &mut Diagnostics::new());
         let data = json!({"x": "X", "a": value});
-        let scope = Scope { data: Some(&data), ..Scope::default() };
+        let data = hookspan_core::Document::parse(&data.to_string()).unwrap();
+        let scope = Scope { data: Some(data.root()), ..Scope::default() };
         let mut render = |key| field(key).read::<Template>(d).unwrap().render(&scope, Escape::None).unwrap();
 
         assert_eq!(field("text").as_str().unwrap(), format!("<{value}>"), "seed {seed}");

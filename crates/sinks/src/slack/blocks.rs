@@ -124,7 +124,8 @@ mod tests {
     use super::*;
 
     fn rendered(tree: Value, data: Value) -> Value {
-        render(&serde_json::from_value(tree).unwrap(), &Scope { data: Some(&data), ..Scope::default() }).unwrap()
+        let data = hookspan_core::Document::parse(&data.to_string()).unwrap();
+        render(&serde_json::from_value(tree).unwrap(), &Scope { data: Some(data.root()), ..Scope::default() }).unwrap()
     }
 
     #[test]

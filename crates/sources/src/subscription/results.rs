@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use hookspan_core::{Attributes, Cause, Event};
+use hookspan_core::{Attributes, Cause, Document, Event, Scope};
 use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::Value;
@@ -59,9 +59,10 @@ impl Subscription {
             kind: typename.as_ref().and_then(Value::as_str).unwrap_or(document.root_name()).into(),
             ..Attributes::default()
         };
-        match serde_json::from_str(json) {
+        match Document::parse(json) {
             Ok(data) => {
-                let has_own_id = self.overrides.apply(&mut attributes, &data, &[], health);
+                let scope = Scope { data: Some(data.root()), ..Scope::default() };
+                let has_own_id = self.overrides.apply(&mut attributes, scope, health);
                 let event = Event::new(attributes, json, data);
                 let is_named_by_cursor = cursor.is_some() && !has_own_id;
                 let event = if is_named_by_cursor { event.with_origin(&self.stream.to_string()) } else { event };

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use hookspan_config::{Diagnostics, Kind, Node};
-use hookspan_core::Attributes;
+use hookspan_core::{Attributes, Json};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::Value;
 
 use super::body::Payload;
-use super::{Draft, Refusal, Sender, Webhook, expect_object, first, text};
+use super::{Draft, Refusal, Sender, Webhook, expect_object, first};
 use crate::overrides::Overrides;
 use crate::source::Input;
 use crate::verify::keys::usable;
@@ -44,10 +43,10 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
 /// None for the `TEST_HOOK` that Bluescape sends while it creates a listener.
 pub(super) fn draft(payload: Payload) -> Result<Option<Draft>, Refusal> {
     expect_object(&payload, "Bluescape")?;
-    let data = &payload.data;
+    let (data, event) = (payload.data(), payload.data().at("event"));
     // The body of TEST_HOOK is not documented, so its type is looked for wherever it could be.
-    let places = [&data["event"]["type"], &data["type"], &data["eventType"], &data["event_type"], &data["event"]];
-    let sent = places.into_iter().find_map(Value::as_str).unwrap_or_default().trim().to_ascii_lowercase();
+    let places = [event.at("type"), data.at("type"), data.at("eventType"), data.at("event_type"), event];
+    let sent = places.into_iter().find_map(Json::as_str).unwrap_or_default().trim().to_ascii_lowercase();
     if sent == "test_hook" {
         return Ok(None);
     }
@@ -56,15 +55,16 @@ pub(super) fn draft(payload: Payload) -> Result<Option<Draft>, Refusal> {
         // A refusal would count towards suspending the listener.
         None => ("", first([sent.clone(), "unknown".into()])),
     };
-    let mut others = data.as_object().into_iter().flatten().filter(|(name, _)| *name != "event");
-    let element =
-        data.get(noun).or_else(|| others.find(|(_, value)| value.get("id").is_some()).map(|(_, value)| value));
+    let element = data.get(noun).or_else(|| {
+        let Json::Object(object) = data else { return None };
+        object.fields().find(|(name, value)| *name != "event" && value.get("id").is_some()).map(|(_, value)| value)
+    });
     let attributes = Attributes {
-        id: text(&data["event"]["id"]),
+        id: event.at("id").label(),
         kind,
-        subject: element.map(|element| text(&element["id"])).unwrap_or_default(),
-        time: text(&data["event"]["created_at"]),
-        workspace: first([text(&data["workspace_id"]), text(&data["workspaceId"])]),
+        subject: element.unwrap_or_default().at("id").label(),
+        time: event.at("created_at").label(),
+        workspace: first([data.at("workspace_id").label(), data.at("workspaceId").label()]),
         ..Attributes::default()
     };
     Ok(Some(Draft { attributes, origin: String::new(), payload }))

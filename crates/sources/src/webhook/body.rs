@@ -8,6 +8,7 @@ use std::io::Read;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
+use hookspan_core::{Attributes, Document, Event, Json};
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use percent_encoding::percent_decode;
@@ -19,20 +20,34 @@ use super::Refusal;
 /// JSON text, and what it parses to.
 pub struct Payload<'a> {
     pub json: Cow<'a, str>,
-    pub data: Value,
+    document: Document,
 }
 
 impl<'a> Payload<'a> {
+    /// `data` must not nest deeply.
     pub fn of(data: Value) -> Self {
-        Self { json: data.to_string().into(), data }
+        let json = data.to_string();
+        Self { document: Document::parse(&json).unwrap_or_default(), json: json.into() }
     }
 
     pub fn from_json(json: Cow<'a, str>) -> Result<Self, String> {
-        if let Ok(data) = serde_json::from_str(&json) {
-            return Ok(Self { data, json });
+        if let Ok(document) = Document::parse(&json) {
+            return Ok(Self { document, json });
         }
         let json = whole_characters(&json);
-        Ok(Self { data: serde_json::from_str(&json).map_err(not_json)?, json: json.into() })
+        Ok(Self { document: Document::parse(&json).map_err(not_json)?, json: json.into() })
+    }
+
+    pub fn data(&self) -> Json<'_> {
+        self.document.root()
+    }
+
+    pub fn into_owned(self) -> Payload<'static> {
+        Payload { json: self.json.into_owned().into(), document: self.document }
+    }
+
+    pub fn into_event(self, attributes: Attributes) -> Event {
+        Event::new(attributes, &self.json, self.document)
     }
 }
 
@@ -57,11 +72,7 @@ fn whole_characters(mut rest: &str) -> String {
 }
 
 pub fn not_json(error: serde_json::Error) -> String {
-    if error.to_string().starts_with("recursion limit") {
-        "the JSON is nested too deeply: the limit on its depth is 128".into()
-    } else {
-        format!("the body is not valid JSON: {error}")
-    }
+    if error.is_data() { error.to_string() } else { format!("the body is not valid JSON: {error}") }
 }
 
 /// What `Content-Type` says.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use hookspan_core::Attributes;
+use hookspan_core::{Attributes, Json};
 use http::HeaderMap;
 use percent_encoding::percent_decode;
 use serde_json::Value;
@@ -55,8 +55,7 @@ fn structured(members: &Members) -> Result<Draft<'static>, String> {
             let bytes = BASE64_STANDARD.decode(&encoded).map_err(|_| "the CloudEvent's `data_base64` is not base64")?;
             let mut headers = HeaderMap::new();
             headers.extend(attribute("datacontenttype").try_into().ok().map(|kind| (http::header::CONTENT_TYPE, kind)));
-            let Payload { json, data } = binary_data(&bytes, &headers)?;
-            Payload { json: json.into_owned().into(), data }
+            binary_data(&bytes, &headers)?.into_owned()
         }
     };
     draft(attribute, payload)
@@ -70,7 +69,7 @@ fn binary_data<'a>(bytes: &'a [u8], headers: &HeaderMap) -> Result<Payload<'a>, 
     }
     match body::parse(bytes, headers) {
         parsed if media.is_json() => parsed,
-        Ok(payload) if payload.data.is_object() || payload.data.is_array() => Ok(payload),
+        Ok(payload) if matches!(payload.data(), Json::Object(_) | Json::List(_)) => Ok(payload),
         _ => {
             let text = if media.starts_with("text/") { body::to_text(bytes, &media).ok() } else { None };
             let text = text.or_else(|| std::str::from_utf8(bytes).ok().map(Into::into));

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use hookspan_config::{Diagnostics, Kind, Node};
-use hookspan_core::Attributes;
+use hookspan_core::{Attributes, Json};
 use ring::hmac::HMAC_SHA256;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::body::Payload;
-use super::{Draft, Refusal, Sender, Webhook, expect_object, text};
+use super::{Draft, Refusal, Sender, Webhook, expect_object};
 use crate::overrides::Overrides;
 use crate::source::Input;
 use crate::verify::keys::usable;
@@ -42,19 +42,22 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
 
 pub(super) fn draft(payload: Payload) -> Result<Draft, Refusal> {
     expect_object(&payload, "Cycle")?;
-    let data = &payload.data;
-    let kind = data["type"].as_str().filter(|kind| !kind.is_empty()).unwrap_or("unknown");
+    let data = payload.data();
+    let kind = data.at("type").as_str().filter(|kind| !kind.is_empty()).unwrap_or("unknown");
     // `id` names an entity, and only a creation happens to one once. In a status change it is the
     // status, which every doc that enters it shares.
     let (id, origin) = match kind {
-        "doc.create" | "comment.create" => (text(&data["id"]), kind.into()),
+        "doc.create" | "comment.create" => (data.at("id").label(), kind.into()),
         _ => Default::default(),
     };
     let attributes = Attributes {
         id,
         kind: kind.into(),
-        subject: text(data.get("docId").filter(|id| !id.is_null()).unwrap_or(&data["id"])),
-        workspace: text(&data["productId"]),
+        subject: match data.at("docId") {
+            Json::Null => data.at("id").label(),
+            id => id.label(),
+        },
+        workspace: data.at("productId").label(),
         ..Attributes::default()
     };
     Ok(Draft { attributes, origin, payload })

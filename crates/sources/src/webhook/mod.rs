@@ -13,7 +13,7 @@ mod senders;
 use std::borrow::Cow;
 use std::time::Duration;
 
-use hookspan_core::{Attributes, Event, Millis, Scope};
+use hookspan_core::{Attributes, Event, Json, Millis, Scope};
 use hookspan_template::Expression;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue, StatusCode};
@@ -142,10 +142,10 @@ impl Webhook {
             }
             Sender::Other(scheme, tolerance) => {
                 let payload = parse()?;
-                if let Some(answer) = senders::handshake(scheme, &payload.data) {
+                if let Some(answer) = senders::handshake(scheme, payload.data()) {
                     return Ok(Reading::Handshake(answer));
                 }
-                if let Some(signed) = senders::signed_time(scheme, &payload.data).filter(|_| health.is_some()) {
+                if let Some(signed) = senders::signed_time(scheme, payload.data()).filter(|_| health.is_some()) {
                     verify::within(signed, tolerance).map_err(Refusal::unauthorized)?;
                 }
                 self.finish(senders::draft(scheme, payload, headers), &request, &mut events)?;
@@ -157,23 +157,26 @@ impl Webhook {
     fn finish(&self, mut draft: Draft, request: &Request, events: &mut Events) -> Result<(), Refusal> {
         draft.attributes.source = request.source.into();
         let Draft { mut attributes, origin, payload } = draft;
-        let extra = [("headers", &request.headers), ("payload", &payload.data)];
+        let (whole, extra) = (Some(payload.data()), [("headers", &request.headers)]);
+        let scope = Scope { data: whole, payload: whole, extra: &extra, ..Scope::default() };
         let Some(split) = &self.split else {
-            let has_own_id = self.overrides.apply(&mut attributes, &payload.data, &extra, request.health);
+            let has_own_id = self.overrides.apply(&mut attributes, scope, request.health);
             return events.add(attributes, if has_own_id { "" } else { &origin }, payload);
         };
 
-        let scope = Scope { event: Some(&attributes), data: Some(&payload.data), extra: &extra, ..Scope::default() };
-        let items = split.list(&scope).map_err(|error| Refusal::unreadable(format!("`split` failed: {error}")))?;
+        let items = split.list(&Scope { event: Some(&attributes), ..scope });
+        let items = items.map_err(|error| Refusal::unreadable(format!("`split` failed: {error}")))?;
         let ids_differ = self.overrides.id_reads("data");
         for (index, item) in items.into_iter().enumerate() {
             let mut attributes = attributes.clone();
-            let has_own_id = self.overrides.apply(&mut attributes, &item, &extra, request.health);
+            let item = Payload::from_json(item.to_string().into()).map_err(Refusal::unreadable)?;
+            let has_own_id =
+                self.overrides.apply(&mut attributes, Scope { data: Some(item.data()), ..scope }, request.health);
             // Items that shared the request's id would be dropped as repeats of the first.
             if !(attributes.id.is_empty() || has_own_id && ids_differ) {
                 attributes.id = format!("{}-{index}", attributes.id);
             }
-            events.add(attributes, if has_own_id { "" } else { &origin }, Payload::of(item))?;
+            events.add(attributes, if has_own_id { "" } else { &origin }, item)?;
         }
         Ok(())
     }
@@ -197,7 +200,7 @@ struct Events {
 
 impl Events {
     fn add(&mut self, attributes: Attributes, origin: &str, payload: Payload) -> Result<(), Refusal> {
-        let event = Event::new(attributes, &payload.json, payload.data);
+        let event = payload.into_event(attributes);
         let event = if origin.is_empty() { event } else { event.with_origin(origin) };
         self.attribute_bytes += event.envelope().len() - event.raw_data().len();
         if self.all.len() == MOST_EVENTS || self.attribute_bytes > MOST_ATTRIBUTE_BYTES {
@@ -236,5 +239,5 @@ fn first<const N: usize>(choices: [String; N]) -> String {
 /// A vendor's payload is an object, so anything else was sent to the wrong source.
 fn expect_object(payload: &Payload, vendor: &str) -> Result<(), Refusal> {
     let reason = || format!("the body is not a JSON object, as {vendor} sends");
-    if payload.data.is_object() { Ok(()) } else { Err(Refusal::unreadable(reason())) }
+    if matches!(payload.data(), Json::Object(_)) { Ok(()) } else { Err(Refusal::unreadable(reason())) }
 }

@@ -1,21 +1,27 @@
 //! Where each sender of a `webhook` source keeps its delivery id, its type and its time.
 
-use hookspan_core::{Attributes, Millis, Uid};
+use hookspan_core::{Attributes, Json, Millis, Uid};
 use http::{HeaderMap, HeaderValue};
 use serde_json::{Value, json};
 
 use super::body::Payload;
 use super::generic::Scheme;
-use super::{Draft, first, text};
+use super::{Draft, first};
 use crate::verify::standard_names;
 
 const LINEAR_TIME: &str = "webhookTimestamp";
 
 pub fn draft<'a>(scheme: Scheme, payload: Payload<'a>, headers: &HeaderMap) -> Draft<'a> {
     let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default().to_owned();
-    let field = |pointer: &str| payload.data.pointer(pointer).map(text).unwrap_or_default();
+    let field = |pointer: &str| pointer.split('/').skip(1).fold(payload.data(), Json::at).label();
     let epoch = |name: &str| {
-        payload.data[name].as_u64().map(|s| Millis(s.saturating_mul(1000)).to_string()).unwrap_or_default()
+        payload
+            .data()
+            .at(name)
+            .to_value()
+            .as_u64()
+            .map(|s| Millis(s.saturating_mul(1000)).to_string())
+            .unwrap_or_default()
     };
     let mut origin = String::new();
     let (id, kind, time) = match scheme {
@@ -50,14 +56,15 @@ fn dotted(noun: String, verb: String) -> String {
 }
 
 /// The answer to Slack's check of a new request URL.
-pub fn handshake(scheme: Scheme, data: &Value) -> Option<Value> {
-    (scheme == Scheme::Slack && data["type"] == "url_verification").then(|| json!({"challenge": data["challenge"]}))
+pub fn handshake(scheme: Scheme, data: Json) -> Option<Value> {
+    (scheme == Scheme::Slack && data.at("type").as_str() == Some("url_verification"))
+        .then(|| json!({"challenge": data.at("challenge")}))
 }
 
 /// Linear's time of sending. Its header has one too, but the signature does not cover that.
-pub fn signed_time(scheme: Scheme, data: &Value) -> Option<Millis> {
+pub fn signed_time(scheme: Scheme, data: Json) -> Option<Millis> {
     let time = data.get(LINEAR_TIME).filter(|_| scheme == Scheme::Linear)?;
-    Some(Millis(text(time).parse().unwrap_or_default()))
+    Some(Millis(time.label().parse().unwrap_or_default()))
 }
 
 /// Makes a saved payload into a new delivery.
@@ -72,9 +79,10 @@ pub fn freshen(scheme: Scheme, headers: &mut HeaderMap, body: &mut Vec<u8>, now:
     if let Ok(id) = HeaderValue::try_from(Uid::random().to_string()) {
         headers.entry(id_header).or_insert(id);
     }
-    if let Ok(Payload { mut data, .. }) = super::body::parse(body, headers)
-        && signed_time(scheme, &data).is_some()
+    if let Ok(payload) = super::body::parse(body, headers)
+        && signed_time(scheme, payload.data()).is_some()
     {
+        let mut data = payload.data().to_value();
         data[LINEAR_TIME] = now.0.into();
         *body = data.to_string().into();
     }

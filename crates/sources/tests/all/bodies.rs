@@ -7,7 +7,7 @@ const FORM: &str = "application/x-www-form-urlencoded";
 
 fn read(body: impl AsRef<[u8]>, content_type: &str) -> Result<Value, String> {
     let headers = [("content-type", content_type)];
-    Ok(events(OPEN, body, if content_type.is_empty() { &[] } else { &headers })?[0].data().clone())
+    Ok(events(OPEN, body, if content_type.is_empty() { &[] } else { &headers })?[0].data().to_value())
 }
 
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -74,7 +74,7 @@ fn an_unreadable_body_is_refused_with_its_cause() {
 #[test]
 fn nesting_stops_at_the_limit() {
     let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
-    assert!(read(nested(127), "").is_ok());
+    assert!(read(nested(128), "").is_ok());
     for depth in [129, 100_000] {
         assert!(read(nested(depth), "").unwrap_err().contains("depth is 128"));
     }

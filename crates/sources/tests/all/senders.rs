@@ -152,7 +152,10 @@ fn a_cloud_events_data_may_be_of_any_kind() {
         (json!({"data_base64": "/w=="}), json!("/w==")),
         (json!({}), Value::Null),
     ] {
-        assert_eq!(*events(OPEN, cloud_event("/a", more).to_string(), STRUCTURED).unwrap()[0].data(), expected);
+        assert_eq!(
+            events(OPEN, cloud_event("/a", more).to_string(), STRUCTURED).unwrap()[0].data().to_value(),
+            expected
+        );
     }
 }
 

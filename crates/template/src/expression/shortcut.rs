@@ -63,7 +63,8 @@ mod tests {
     #[test]
     fn the_shortcut_agrees_with_the_interpreter() {
         let data = json!({"a": "x", "n": 1, "none": null});
-        let scope = Scope { data: Some(&data), ..Scope::default() };
+        let data = hookspan_core::Document::parse(&data.to_string()).unwrap();
+        let scope = Scope { data: Some(data.root()), ..Scope::default() };
         let parts =
             ["data.a == 'x'", "data.a == 'y'", "data.n == '1'", "data.none == 'x'", "data.lost == 'x'", "data.n > 1"];
         let pairs =

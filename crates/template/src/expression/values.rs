@@ -25,12 +25,12 @@ pub(super) fn to_cel<'a>(view: View<'a>) -> Box<dyn Val + 'a> {
         View::Bool(value) => Box::new(CelBool::from(value)),
         View::Count(count) => Box::new(CelInt::from(count as i64)),
         View::Text(text) => Box::new(CelString::from(text)),
-        View::Number(number) => match (number.as_i64(), number.as_u64()) {
-            (Some(int), _) => Box::new(CelInt::from(int)),
-            (_, Some(int)) => Box::new(CelUInt::from(int)),
-            _ => Box::new(Decimal(number.as_str().parse().unwrap_or(f64::NAN).into(), number)),
+        View::Number(digits) => match (digits.parse::<i64>(), digits.parse::<u64>()) {
+            (Ok(int), _) => Box::new(CelInt::from(int)),
+            (_, Ok(int)) => Box::new(CelUInt::from(int)),
+            _ => Box::new(Decimal(digits.parse().unwrap_or(f64::NAN).into(), digits)),
         },
-        View::List(_) | View::Events(_) => Box::new(CelList::from(view.items().map(to_cel).collect::<Vec<_>>())),
+        _ if view.list_len().is_some() => Box::new(CelList::from(view.items().map(to_cel).collect::<Vec<_>>())),
         _ => Box::new(Object(view, Arc::default())),
     }
 }
@@ -115,7 +115,7 @@ impl Val for Original {
 
 /// A double that remembers its digits.
 #[derive(Clone, Debug)]
-struct Decimal<'a>(CelDouble, &'a Number);
+struct Decimal<'a>(CelDouble, &'a str);
 
 impl Val for Decimal<'_> {
     typed_as!(CelDouble::cel_type());
@@ -157,7 +157,7 @@ impl Indexer for Decimal<'_> {
         Self: 'v,
     {
         match key.downcast_ref::<Original>() {
-            Some(_) => Ok(CowVal::owned(Original(self.1.clone().into()))),
+            Some(_) => Ok(CowVal::owned(Original(View::Number(self.1).to_value()))),
             None => Err(ExecutionError::UnexpectedType { got: "double".into(), want: "map".into() }),
         }
     }

@@ -35,8 +35,7 @@ impl Datum<'_> {
     pub fn text(&self) -> Cow<'_, str> {
         match self.view() {
             View::Null => "".into(),
-            View::Text(text) => text.into(),
-            View::Number(number) => number.as_str().into(),
+            View::Text(text) | View::Number(text) => text.into(),
             other => other.to_json().into(),
         }
     }
@@ -45,10 +44,11 @@ impl Datum<'_> {
         match self.view() {
             View::Null => false,
             View::Bool(value) => value,
-            View::Number(number) => number.as_f64() != Some(0.0),
+            View::Number(digits) => digits.parse() != Ok(0.0_f64),
             View::Count(count) => count > 0,
             View::Text(text) => !text.is_empty(),
             View::Map(fields) => !fields.is_empty(),
+            View::PayloadObject(object) => !object.is_empty(),
             other => other.list_len() != Some(0),
         }
     }

@@ -105,7 +105,7 @@ fn what_could_never_be_evaluated_is_refused_at_load() {
 fn lists_keep_the_payloads_digits_and_order() {
     let event = event(DOC);
     let list = |source| parse(source).list(&Scope::of(&event)).map(|items| Value::from(items).to_string());
-    assert_eq!(list("data.rows").unwrap(), event.data()["rows"].to_string());
+    assert_eq!(list("data.rows").unwrap(), event.data().to_value()["rows"].to_string());
     assert_eq!(
         list("data.rows.filter(r, r.z < 2)").unwrap(),
         r#"[{"z":1.50,"id":123456789012345678901234,"a":{"b":1}}]"#

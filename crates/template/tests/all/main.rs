@@ -16,7 +16,7 @@ fn event(json: &str) -> Event {
         time: "2026-03-01T23:30:00Z".into(),
         ..Attributes::default()
     };
-    Event::new(attributes, json, serde_json::from_str(json).unwrap())
+    Event::new(attributes, json, hookspan_core::Document::parse(json).unwrap())
 }
 
 fn try_render(source: &str, json: &str, escape: Escape) -> Result<String, EvalError> {
