@@ -132,10 +132,6 @@ impl Diagnostics {
         self.iter().filter(|diagnostic| diagnostic.is_error).count()
     }
 
-    pub fn warnings(&self) -> usize {
-        self.iter().filter(|diagnostic| !diagnostic.is_error).count()
-    }
-
     /// The messages in file order, each once, also where an alias has a mistake read many times.
     pub fn iter(&self) -> impl Iterator<Item = &Diagnostic> {
         let mut shown: Vec<_> = self.all.iter().filter(|one| one.position.standing != Standing::Reported).collect();

@@ -14,11 +14,7 @@ const LARGEST: Size = Size(5 << 20);
 /// its name.
 pub(crate) fn find(paths: &[PathBuf], d: &mut Diagnostics) -> Vec<PathBuf> {
     let mut search = Search::default();
-    for path in paths {
-        if let Err(error) = search.visit(path) {
-            d.error(&Position::of_path(path), format!("cannot read {}: {}", path.display(), reason(&error)));
-        }
-    }
+    search.visit_all(paths);
     for (path, error) in &search.failed {
         d.error(&Position::of_path(path), format!("cannot read {}: {}", path.display(), reason(error)));
     }
@@ -34,6 +30,14 @@ struct Search {
 }
 
 impl Search {
+    fn visit_all(&mut self, paths: &[PathBuf]) {
+        for path in paths {
+            if let Err(error) = self.visit(path) {
+                self.failed.push((path.clone(), error));
+            }
+        }
+    }
+
     fn visit(&mut self, path: &Path) -> io::Result<()> {
         let is_folder = path.metadata()?.is_dir();
         // A pipe, such as /dev/stdin, has no real path.
@@ -45,12 +49,9 @@ impl Search {
             return Ok(());
         }
         let mut entries = path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+        entries.retain(|entry| is_wanted(entry));
         entries.sort();
-        for entry in entries.into_iter().filter(|entry| is_wanted(entry)) {
-            if let Err(error) = self.visit(&entry) {
-                self.failed.push((entry, error));
-            }
-        }
+        self.visit_all(&entries);
         Ok(())
     }
 }
@@ -64,7 +65,7 @@ fn is_wanted(path: &Path) -> bool {
 }
 
 /// An I/O error without its "(os error 2)".
-pub(crate) fn reason(error: &io::Error) -> String {
+fn reason(error: &io::Error) -> String {
     let text = error.to_string();
     text.split(" (os error").next().unwrap_or(&text).to_lowercase()
 }

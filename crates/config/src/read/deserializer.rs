@@ -23,9 +23,13 @@ impl<'a> Reader<'a> {
         self.node.position.is_placeholder() && self.node.as_str().is_some()
     }
 
+    pub fn is_stand_in(self) -> bool {
+        self.node.position.standing == Standing::Reported
+    }
+
     /// Notes that the result rests on a stand-in for a mistake.
     fn guess(self) {
-        if self.node.position.standing == Standing::Reported && self.node.as_str().is_some() {
+        if self.is_stand_in() && self.node.as_str().is_some() {
             self.findings.guessed.set(true);
         }
     }
@@ -51,10 +55,18 @@ impl<'a> Reader<'a> {
         text.replace('_', "").parse().map_err(|_| self.expected(what))
     }
 
-    fn entries(self) -> Result<&'a [(Node, Node)], Error> {
+    /// The items or entries that were `found`. A missing value and a stand-in count as empty.
+    fn children<T>(self, found: Option<&'a [T]>, what: &str) -> Result<&'a [T], Error> {
         self.guess();
-        let empty = (self.node.is_null() || self.node.position.standing == Standing::Reported).then_some(&[][..]);
-        self.node.entries().or(empty).ok_or_else(|| self.expected("a map of `key: value` pairs"))
+        match found {
+            Some(children) => Ok(children),
+            None if self.node.is_null() || self.is_stand_in() => Ok(&[]),
+            None => Err(self.expected(what)),
+        }
+    }
+
+    fn entries(self) -> Result<&'a [(Node, Node)], Error> {
+        self.children(self.node.entries(), "a map of `key: value` pairs")
     }
 
     /// Hands a visitor some text in place of this node.
@@ -140,13 +152,8 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.guess();
-        match self.node.items() {
-            Some(items) => visitor.visit_seq(Items::of(self, items)),
-            None if self.node.is_null() => visitor.visit_seq(Items::of(self, &[])),
-            None if self.node.position.standing == Standing::Reported => visitor.visit_seq(Items::of(self, &[])),
-            None => Err(self.expected("a list (each item starts with \"- \")")),
-        }
+        let items = self.children(self.node.items(), "a list (each item starts with \"- \")")?;
+        visitor.visit_seq(Items::of(self, items))
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {

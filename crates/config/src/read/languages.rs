@@ -38,10 +38,6 @@ impl Reader<'_> {
         visitor.visit_newtype_struct(json).map_err(Error::custom)
     }
 
-    fn is_stand_in(self) -> bool {
-        self.node.position.standing == crate::position::Standing::Reported
-    }
-
     /// The node's source text, if it compiles.
     fn checked(self, node: &Node, compile: impl Fn(&str) -> Compiled) -> Option<String> {
         let Content::Scalar(scalar) = &node.content else { return None };
