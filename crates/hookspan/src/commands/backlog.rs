@@ -2,7 +2,7 @@
 
 use hookspan_engine::{Backlog, Moved};
 
-use super::client::Client;
+use super::client::{Client, Remote};
 use super::table::table;
 use super::{Failed, Result, counted, print};
 use crate::admin::queues::Move;
@@ -14,11 +14,8 @@ pub struct Args {
     /// The pipeline whose events are meant
     #[arg(long, visible_alias = "from", global = true, env = "HOOKSPAN_PIPELINE", value_name = "NAME")]
     pipeline: Option<String>,
-    /// Print JSON
-    #[arg(long, global = true, env = "HOOKSPAN_JSON", value_parser = clap::builder::FalseyValueParser::new())]
-    json: bool,
     #[command(flatten)]
-    client: Client,
+    remote: Remote,
 }
 
 #[derive(clap::Subcommand)]
@@ -41,7 +38,7 @@ enum Verb {
     },
 }
 
-pub async fn run(Args { verb, pipeline, json, client }: Args) -> Result {
+pub async fn run(Args { verb, pipeline, remote: Remote { json, client } }: Args) -> Result {
     let (route, request) = match verb {
         Verb::List => return list(&client, pipeline.as_deref(), json).await,
         Verb::Move { names, to } => {

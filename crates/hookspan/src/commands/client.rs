@@ -10,14 +10,23 @@ use url::Url;
 
 use super::{Failed, Result};
 
-#[derive(clap::Args, Clone)]
+#[derive(clap::Args)]
+pub struct Remote {
+    /// Print JSON
+    #[arg(long, global = true, env = "HOOKSPAN_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    pub json: bool,
+    #[command(flatten)]
+    pub client: Client,
+}
+
+#[derive(clap::Args)]
 pub struct Client {
     /// The admin port of the running bridge
     #[arg(long, global = true, env = "HOOKSPAN_ADMIN_URL", default_value = "http://127.0.0.1:8081", value_name = "URL", value_parser = admin_url)]
     pub admin_url: Url,
     /// The bridge's --admin-token, if it has one
     #[arg(long, global = true, env = "HOOKSPAN_ADMIN_TOKEN", hide_env_values = true, value_name = "TOKEN")]
-    pub admin_token: Option<String>,
+    admin_token: Option<String>,
 }
 
 fn admin_url(text: &str) -> std::result::Result<Url, url::ParseError> {

@@ -4,7 +4,7 @@ use hookspan_engine::Selection;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::client::Client;
+use super::client::Remote;
 use super::table::table;
 use super::{Failed, Result, counted, print};
 use crate::admin::queues::{Action, Counted, LARGEST_PAGE, Page};
@@ -19,11 +19,8 @@ pub struct Args {
     /// Every dead letter, or every one of --pipeline
     #[arg(long, global = true)]
     all: bool,
-    /// Print JSON
-    #[arg(long, global = true, env = "HOOKSPAN_JSON", value_parser = clap::builder::FalseyValueParser::new())]
-    json: bool,
     #[command(flatten)]
-    client: Client,
+    remote: Remote,
 }
 
 #[derive(clap::Subcommand)]
@@ -70,8 +67,8 @@ pub async fn run(args: Args) -> Result {
         Verb::Drop(_) => ("/api/dead/drop", "dropped", false),
     };
     let action = Action { pipeline: selection.pipeline, ids: selection.ids, all, from_start };
-    let Counted { count } = args.client.post(route, &action).await?;
-    if args.json {
+    let Counted { count } = args.remote.client.post(route, &action).await?;
+    if args.remote.json {
         print(json!({ done: count }))
     } else {
         print(format!("{done} {}", counted(count as u64, "dead letter")))
@@ -84,7 +81,8 @@ async fn list(args: &Args, selection: &Selection) -> Result {
         let mut query = url::form_urlencoded::Serializer::new(format!("offset={}&limit={LARGEST_PAGE}", letters.len()));
         query.extend_pairs(selection.pipeline.iter().map(|name| ("pipeline", name)));
         query.extend_pairs(selection.ids.iter().map(|id| ("id", id)));
-        let Page::<Box<RawValue>> { items, total } = args.client.get(&format!("/api/dead?{}", query.finish())).await?;
+        let Page::<Box<RawValue>> { items, total } =
+            args.remote.client.get(&format!("/api/dead?{}", query.finish())).await?;
         let is_last = items.is_empty() || letters.len() + items.len() >= total;
         letters.extend(items);
         if is_last {
@@ -96,7 +94,7 @@ async fn list(args: &Args, selection: &Selection) -> Result {
         serde_json::from_str::<Value>(letter.get()).map_or_else(|_| letter.to_string(), |value| format!("{value:#}"))
     };
     let in_full = || letters.iter().map(|letter| pretty(letter)).collect::<Vec<_>>();
-    if args.json {
+    if args.remote.json {
         print(format!("[{}]", in_full().join(", ")))
     } else if letters.is_empty() {
         print("no dead letters")

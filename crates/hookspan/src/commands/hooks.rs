@@ -2,7 +2,7 @@
 
 use hookspan_sources::Hook;
 
-use super::client::Client;
+use super::client::{Client, Remote};
 use super::table::table;
 use super::{Failed, Result, print};
 use crate::admin::hooks::{Change, Changed};
@@ -11,11 +11,8 @@ use crate::admin::hooks::{Change, Changed};
 pub struct Args {
     #[command(subcommand)]
     verb: Verb,
-    /// Print JSON
-    #[arg(long, global = true, env = "HOOKSPAN_JSON", value_parser = clap::builder::FalseyValueParser::new())]
-    json: bool,
     #[command(flatten)]
-    client: Client,
+    remote: Remote,
 }
 
 #[derive(clap::Subcommand)]
@@ -30,7 +27,7 @@ enum Verb {
     Remove { source: String },
 }
 
-pub async fn run(Args { verb, json, client }: Args) -> Result {
+pub async fn run(Args { verb, remote: Remote { json, client } }: Args) -> Result {
     let (action, source) = match verb {
         Verb::List { source } => return list(&client, source.as_deref(), json).await,
         Verb::Pause { source } => ("pause", source),
