@@ -6,7 +6,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 
-import { hookspan, newBridge, tempDir } from "../harness/index.mjs";
+import { hookspan, newBridge, tempDir, until } from "../harness/index.mjs";
 
 /** Stands beside every case, so that a case holds little more than its mistake. */
 const BASE = `connections:
@@ -46,6 +46,18 @@ test("run refuses to start, with the messages that check gives", async (t) => {
   assert.match(checked.stderr, /did you mean "repo"/);
   assert.equal(ran.code, 1);
   assert.ok(ran.stderr.includes(checked.stderr.split("\n\n")[0]), ran.stderr);
+});
+
+test("a mistake inside a test fails check and test, and run only warns of it", async (t) => {
+  const tests = 'tests:\n  - {name: a, pipeline: audti, payload: {}}\n  - {name: b, payload: "${"}\n';
+  const bridge = await newBridge(t, { config: BASE + tests });
+  for (const command of ["check", "test"]) {
+    const { code, stderr } = await bridge.cli([command, "pipelines"]);
+    assert.match(stderr, /error: no pipeline is named "audti"[^]*error: this "\$\{" is never closed/);
+    assert.equal(code, 1);
+  }
+  await bridge.start();
+  await until(() => /warning: no pipeline is named "audti"[^]*warning: this "\$\{" is never closed/.test(bridge.output));
 });
 
 test("--no-secrets accepts unset variables and absent files in any setting, and still finds mistakes", async (t) => {

@@ -146,6 +146,11 @@ impl Diagnostics {
         self.references.extend(other.references);
     }
 
+    /// Turns every error into a warning.
+    pub fn soften(&mut self) {
+        self.all.iter_mut().for_each(|diagnostic| diagnostic.is_error = false);
+    }
+
     /// The names that templates and conditions read, of those loaded since the last call. Only the
     /// caller knows which names are in reach there.
     pub fn take_references(&mut self) -> Vec<Reference> {

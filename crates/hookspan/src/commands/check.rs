@@ -3,10 +3,10 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use hookspan_connections::{Services, Transport};
+use hookspan_connections::Transport;
 
 use super::{Failed, Result, counted, print};
-use crate::plan::{self, Plan, Unset};
+use crate::plan::{self, BadTests, Plan, Unset};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,11 +29,9 @@ pub async fn run(args: Args) -> Result {
     ))
 }
 
-/// Loads the files with state in memory, and prints what is wrong with them.
+/// Loads the files, and prints what is wrong with them.
 pub fn checked(paths: &[PathBuf], transport: Transport, unset: Unset) -> Result<Plan> {
-    let state = hookspan_state::memory();
-    let services = Services { store: state.store, leases: state.leases, transport };
-    let plan::Loaded { plan, diagnostics, .. } = plan::load_with(paths, &services, None, unset);
+    let plan::Loaded { plan, diagnostics, .. } = plan::load_offline(paths, transport, unset, BadTests::Refuse);
     if !diagnostics.is_empty() {
         let _ = writeln!(std::io::stderr(), "{diagnostics}\n");
     }

@@ -4,13 +4,13 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use hookspan_connections::{Services, Transport};
+use hookspan_connections::Transport;
 use http::{HeaderName, HeaderValue};
 use serde_json::Value;
 use url::Url;
 
 use super::{Failed, Result, print};
-use crate::plan::{self, Unset};
+use crate::plan::{self, BadTests, Unset};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -44,10 +44,8 @@ fn header(text: &str) -> std::result::Result<(HeaderName, HeaderValue), &'static
 }
 
 pub async fn run(Args { path, source, file, listen, headers }: Args) -> Result {
-    let state = hookspan_state::memory();
-    let services = Services { store: state.store, leases: state.leases, transport: Transport::DryRun };
     // Only this source's secret is needed, so other variables may be unset.
-    let loaded = plan::load_with(&[path], &services, None, Unset::Placeholder);
+    let loaded = plan::load_offline(&[path], Transport::DryRun, Unset::Placeholder, BadTests::Warn);
     let Some(plan) = loaded.plan else {
         eprintln!("{}", loaded.diagnostics);
         return Err(Failed::Reported);

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use hookspan_config::{At, Diagnostics, Kind, Loader, Node, Position, closest};
 pub use hookspan_config::{Inputs, Unset};
-use hookspan_connections::{Connections, Services};
+use hookspan_connections::{Connections, Services, Transport};
 use hookspan_core::Uid;
 use hookspan_engine::Pipeline;
 use hookspan_sources::Source;
@@ -45,19 +45,37 @@ pub struct Loaded {
     pub inputs: Inputs,
 }
 
+/// What a mistake inside a test does to a load.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum BadTests {
+    Refuse,
+    /// For a command that runs no tests. A slip in one must not keep a bridge down.
+    Warn,
+}
+
 /// Reads and checks the files under `paths`. Connections and sources that are as they were in
 /// `previous` are the same objects, so they keep their tokens and sockets.
 pub fn load(paths: &[PathBuf], services: &Services, previous: Option<&Plan>) -> Loaded {
-    load_with(paths, services, previous, Unset::Error)
+    load_with(paths, services, previous, Unset::Error, BadTests::Warn)
 }
 
-/// As [`load`], for a command that may do without secrets.
-pub fn load_with(paths: &[PathBuf], services: &Services, previous: Option<&Plan>, unset: Unset) -> Loaded {
+/// As [`load`], with state in memory, for a command that starts nothing and may do without secrets.
+pub fn load_offline(paths: &[PathBuf], transport: Transport, unset: Unset, bad_tests: BadTests) -> Loaded {
+    let state = hookspan_state::memory();
+    load_with(paths, &Services { store: state.store, leases: state.leases, transport }, None, unset, bad_tests)
+}
+
+fn load_with(
+    paths: &[PathBuf],
+    services: &Services,
+    previous: Option<&Plan>,
+    unset: Unset,
+    bad_tests: BadTests,
+) -> Loaded {
     let mut diagnostics = Diagnostics::new();
     let d = &mut diagnostics;
     let mut loader = Loader::default();
-    let sections = Sections::read(&mut loader, paths, unset, d);
-    let inputs = loader.into_inputs();
+    let mut sections = Sections::read(&mut loader, paths, unset, d);
 
     let mut plan = Plan::default();
     plan.add_connections(&sections, services, previous, d);
@@ -66,7 +84,18 @@ pub fn load_with(paths: &[PathBuf], services: &Services, previous: Option<&Plan>
     let pipelines =
         sections.pipelines.iter().filter_map(|(name, node)| pipeline::build(name, node, &sections, &context, d));
     plan.pipelines = pipelines.map(Arc::new).collect();
-    plan.tests = sections.tests.iter().filter_map(|node| Case::read(node, &sections, d)).collect();
+
+    let mut of_tests = Diagnostics::new();
+    for mut node in std::mem::take(&mut sections.tests) {
+        // Tests run offline, so they need no variable to be set.
+        loader.expand(&mut node, Unset::Placeholder, &mut of_tests);
+        plan.tests.extend(Case::read(&node, &sections, &mut of_tests));
+    }
+    if bad_tests == BadTests::Warn {
+        of_tests.soften();
+    }
+    d.extend(of_tests);
+    let inputs = loader.into_inputs();
 
     warn_of_unread_sources(&plan, &sections, d);
     if !d.has_errors()

@@ -17,6 +17,7 @@ pub struct Sections {
     pub connections: Named,
     pub sources: Named,
     pub pipelines: Named,
+    /// Not yet expanded, since their mistakes are kept apart.
     pub tests: Vec<Node>,
     /// False if a part of the files could not be read, so that a name which seems undefined may not be.
     pub complete: bool,
@@ -35,14 +36,16 @@ impl Sections {
             };
             for (key, value) in entries {
                 let Some(section) = section_of(key, d) else { continue };
+                if section == "tests" {
+                    add_tests(&mut sections.tests, value, d);
+                    continue;
+                }
                 let mut value = value.clone();
-                // A variable that only the tests use must not keep the bridge from starting.
-                loader.expand(&mut value, if section == "tests" { Unset::Placeholder } else { unset }, d);
+                loader.expand(&mut value, unset, d);
                 sections.complete &= match section {
                     "connections" => merge(&mut sections.connections, "connection", &value, d),
                     "sources" => merge(&mut sections.sources, "source", &value, d),
-                    "pipelines" => merge(&mut sections.pipelines, "pipeline", &value, d),
-                    _ => add_tests(&mut sections.tests, &value, d),
+                    _ => merge(&mut sections.pipelines, "pipeline", &value, d),
                 };
             }
         }
@@ -101,12 +104,12 @@ fn merge(all: &mut Named, noun: &str, section: &Node, d: &mut Diagnostics) -> bo
     true
 }
 
-fn add_tests(all: &mut Vec<Node>, section: &Node, d: &mut Diagnostics) -> bool {
+/// A map here stops a bridge too, since it may be pipelines that slipped under the wrong key.
+fn add_tests(all: &mut Vec<Node>, section: &Node, d: &mut Diagnostics) {
     if section.items().is_none() && !section.is_null() {
         d.error(section.position(), "\"tests\" must be a list").help("start each test with `- name: ...`");
     }
     all.extend_from_slice(section.items().unwrap_or_default());
-    true
 }
 
 /// `what` is the subject of the message: "a step's id".
