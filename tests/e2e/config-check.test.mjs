@@ -82,6 +82,22 @@ pipelines:
   assert.equal((await check(t, { "a.yaml": yaml.replace("path:", "pth:") }, ["--no-secrets"])).code, 1);
 });
 
+test("a setting with no value counts as left out", async (t) => {
+  const yaml = `
+connections:
+  chat: {type: slack, webhook_url: "https://hooks.example.com/services/a"}
+pipelines:
+  p:
+    from: repo
+    digest:
+    steps: [{type: slack.post, connection: chat, channel: null, email: null, text: "{{data}}"}]
+`;
+  const { output } = await check(t, { "base.yaml": BASE, "more.yaml": yaml });
+  assert.equal(output, "ok: 3 connections, 1 source, 2 pipelines\n");
+  const { stderr } = await check(t, { "base.yaml": BASE, "more.yaml": yaml.replace("{{data}}", "{{events}}") });
+  assert.match(stderr, /"events" cannot be used here/);
+});
+
 test("files and documents are merged, and anchors may stand under an x- key", async (t) => {
   const more = `
 x-post: &post {type: slack.post, connection: slack, channel: "#a"}

@@ -106,6 +106,11 @@ impl Node {
         self.entries()?.iter().find(|(name, _)| name.is_word(key)).map(|(_, value)| value)
     }
 
+    /// As [`Node::get`], but a key with no value counts as left out, as it does for an optional field.
+    pub fn given(&self, key: &str) -> Option<&Node> {
+        self.get(key).filter(|value| !value.is_null())
+    }
+
     /// True if this is the text `word`, give or take letter case and stray spaces.
     pub fn is_word(&self, word: &str) -> bool {
         self.as_str().is_some_and(|text| is_word(text, word))

@@ -49,7 +49,7 @@ impl<T: JsonSchema> JsonSchema for Pairs<T> {
 
 /// Reports the second of any settings among `names` that are given together.
 pub fn at_most_one(node: &Node, names: &[&str], d: &mut Diagnostics) {
-    let mut given = names.iter().filter_map(|name| Some((name, node.get(name).filter(|value| !value.is_null())?)));
+    let mut given = names.iter().filter_map(|name| Some((name, node.given(name)?)));
     if let (Some((first, _)), Some((second, value))) = (given.next(), given.next()) {
         d.error(value.position(), format!("\"{first}\" and \"{second}\" cannot be used together")).help("remove one");
     }

@@ -107,7 +107,8 @@ pub fn build(
     Reach::Pipeline.check(d);
     // The steps are checked even when the settings around them could not be read.
     let written = settings.as_ref().map(|settings| settings.steps.as_slice()).or_else(|| node.get("steps")?.items());
-    let in_digest = node.get("digest").is_some() || settings.as_ref().is_some_and(|settings| settings.digest.is_some());
+    let in_digest =
+        node.given("digest").is_some() || settings.as_ref().is_some_and(|settings| settings.digest.is_some());
     let steps = steps::build(written.unwrap_or_default(), in_digest, context, d);
     let settings = explained(settings, &name.position, d)?;
 

@@ -82,7 +82,7 @@ fn section_of(key: &Node, d: &mut Diagnostics) -> Option<&'static str> {
 
 /// False if the section could not be read.
 fn merge(all: &mut Named, noun: &str, section: &Node, d: &mut Diagnostics) -> bool {
-    let is_unnamed = |key| section.get(key).is_some_and(|value| value.as_str().is_some() && !value.is_null());
+    let is_unnamed = |key| section.given(key).and_then(Node::as_str).is_some();
     let Some(entries) = section.entries().filter(|_| !is_unnamed("type") && !is_unnamed("from")) else {
         if !section.is_null() {
             d.error(section.position(), format!("each {noun} needs a name"))

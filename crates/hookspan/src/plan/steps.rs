@@ -32,7 +32,7 @@ fn is_common(key: &Node) -> bool {
 
 /// None if any step has a mistake. All of them are checked regardless.
 pub fn build(nodes: &[Node], in_digest: bool, context: &Context, d: &mut Diagnostics) -> Option<Vec<PipelineStep>> {
-    let ids: Vec<_> = nodes.iter().map(|node| id_of(node).map(|id| id.trim().to_owned())).collect();
+    let ids: Vec<_> = nodes.iter().map(|node| Some(node.given("id")?.as_str()?.trim().to_owned())).collect();
     let mut steps = Vec::new();
     for (index, node) in nodes.iter().enumerate() {
         let common: Common = node.entries().and_then(|_| node.filtered(is_common).read(d)).unwrap_or_default();
@@ -59,8 +59,4 @@ pub fn build(nodes: &[Node], in_digest: bool, context: &Context, d: &mut Diagnos
         }));
     }
     steps.into_iter().collect()
-}
-
-fn id_of(step: &Node) -> Option<&str> {
-    step.get("id").filter(|id| !id.is_null())?.as_str()
 }

@@ -86,12 +86,12 @@ impl Settings for SlackPost {
 
 fn check_for_webhook(node: &Node, d: &mut Diagnostics) {
     const HELP: &str = "give the connection a bot \"token\" in place of \"webhook_url\"";
-    if let Some(channel) = node.get("channel") {
+    if let Some(channel) = node.given("channel") {
         d.warning(channel.position(), "an incoming webhook posts to its own channel, whatever is written here")
             .help(format!("remove \"channel\", or {HELP}"));
     }
     for name in ["email", "thread_key"] {
-        if let Some(value) = node.get(name) {
+        if let Some(value) = node.given(name) {
             d.error(value.position(), format!("\"{name}\" does not work through an incoming webhook")).help(HELP);
         }
     }
