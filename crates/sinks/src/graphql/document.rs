@@ -2,7 +2,7 @@
 
 use graphql_parser::query::{Definition, Document, OperationDefinition, Selection, SelectionSet, Type, parse_query};
 use hookspan_config::{At, Diagnostics, Node, Position};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 const NO_TEMPLATES: &str = "a query is not a template: declare a $variable, and give its value under \"variables\"";
 
@@ -99,7 +99,7 @@ fn offset_of(text: &str, line: usize, column: usize) -> usize {
     text.floor_char_boundary(before + column.saturating_sub(1))
 }
 
-/// `spread` lists the fragments used so far. Each is used once, since they may refer to each other.
+/// `spread` lists the fragments that this selection is inside, since they may refer to each other.
 fn make_up<'a>(
     selection: &SelectionSet<'a, &'a str>,
     document: &Document<'a, &'a str>,
@@ -109,15 +109,16 @@ fn make_up<'a>(
     for item in &selection.items {
         match item {
             Selection::Field(field) => {
-                let mut inner = Map::new();
-                make_up(&field.selection_set, document, spread, &mut inner);
-                let value = match field.name {
-                    _ if field.selection_set.items.is_empty() => format!("dry-run-{}", field.name).into(),
+                let value = out.entry(field.alias.unwrap_or(field.name)).or_insert_with(|| match field.name {
+                    _ if field.selection_set.items.is_empty() => Value::from(format!("dry-run-{}", field.name)),
                     // Only a schema says which fields are lists, but these are by convention.
-                    "edges" | "nodes" | "results" | "items" | "elements" => vec![inner].into(),
-                    _ => inner.into(),
-                };
-                out.insert(field.alias.unwrap_or(field.name).into(), value);
+                    "edges" | "nodes" | "results" | "items" | "elements" => json!([{}]),
+                    _ => json!({}),
+                });
+                let value = if value.is_array() { &mut value[0] } else { value };
+                if let Value::Object(inner) = value {
+                    make_up(&field.selection_set, document, spread, inner);
+                }
             }
             Selection::InlineFragment(fragment) => make_up(&fragment.selection_set, document, spread, out),
             Selection::FragmentSpread(used) => {
@@ -128,6 +129,7 @@ fn make_up<'a>(
                 if let Some(fragment) = fragment.filter(|fragment| !spread.contains(&fragment.name)) {
                     spread.push(fragment.name);
                     make_up(&fragment.selection_set, document, spread, out);
+                    spread.pop();
                 }
             }
         }
@@ -136,8 +138,6 @@ fn make_up<'a>(
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
     #[test]
@@ -145,6 +145,14 @@ mod tests {
         let query = "{ a: node { id ... on Doc { edges { n } } ...F } } fragment F on Doc { title ...F }".to_owned();
         let operation = Operation::parse(&query.into(), &mut Diagnostics::new()).unwrap();
         let expected = json!({"a": {"id": "dry-run-id", "edges": [{"n": "dry-run-n"}], "title": "dry-run-title"}});
+        assert_eq!(Value::from(operation.made_up_data), expected);
+    }
+
+    #[test]
+    fn a_fragment_or_a_field_may_be_selected_twice() {
+        let query = "{ a { ...F } b { ...F } b { id } } fragment F on Doc { title }".to_owned();
+        let operation = Operation::parse(&query.into(), &mut Diagnostics::new()).unwrap();
+        let expected = json!({"a": {"title": "dry-run-title"}, "b": {"title": "dry-run-title", "id": "dry-run-id"}});
         assert_eq!(Value::from(operation.made_up_data), expected);
     }
 
