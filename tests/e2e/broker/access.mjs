@@ -14,6 +14,7 @@ async function delivers(t, url, flags) {
   await send(1);
   await sink.received(1);
   assert.doesNotMatch(bridge.output, /s3cret/);
+  return bridge;
 }
 
 async function isRefused(t, url, flags, reason) {
@@ -69,7 +70,9 @@ export function accessOnNats() {
 
   test("a stream that cannot have --bus-max-size leaves the server room for the state", async (t) => {
     const nats = await startNats(t, { jetstream: "max_file_store: 200MB" });
-    await delivers(t, nats.url);
+    const bridge = await delivers(t, nats.url);
+    assert.match(bridge.output, /the stream is smaller/);
+    assert.doesNotMatch(bridge.output, /keeps its size/);
     const { reserved_storage: reserved } = await nats.monitor("/jsz");
     assert.ok(reserved > 50e6 && reserved < 160e6, `${reserved} bytes are reserved`);
   });

@@ -23,13 +23,13 @@ const DESCRIPTION: &str = "hookspan bus, format ";
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// A server that cannot set even this aside has promised its room to other streams, which may never use it.
+const SMALLEST_LIMIT: i64 = 64 << 20;
+
 const NO_SUITABLE_PEERS: u32 = 10005;
 const CONSUMER_NOT_FOUND: u32 = 10014;
 const NOT_ENABLED_FOR_ACCOUNT: u32 = 10039;
 const INSUFFICIENT_STORAGE: u32 = 10047;
-
-/// A server that cannot set even this aside has promised its room to other streams, which may never use it.
-const SMALLEST_LIMIT: i64 = 64 << 20;
 const STREAM_NOT_FOUND: u32 = 10059;
 const SUBJECTS_OVERLAP: u32 = 10065;
 const NOT_CLUSTERED: u32 = 10074;
@@ -77,9 +77,13 @@ impl Stream {
             was_there: AtomicBool::new(false),
             creating: tokio::sync::Mutex::default(),
         };
+        let is_new = stream.info().await?.is_none();
         let info = stream.ensure().await?;
         stream.check(&info["config"])?;
-        stream.resize(&info).await?;
+        // A new stream is as large as the server allows already.
+        if !is_new {
+            stream.resize(&info).await?;
+        }
         Ok(stream)
     }
 
