@@ -1,7 +1,7 @@
 //! Whether a connection is up, judged by the calls it makes anyway.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use hookspan_core::Failure;
 use metrics::{describe_gauge, gauge};
@@ -12,20 +12,43 @@ use crate::Request;
 /// This many different requests must fail in a row. One event that always fails is not an outage.
 const OUTAGE: usize = 3;
 
+/// How long a failure counts with no call after it: a replica that has handed its pipelines over
+/// makes none. Waiting events call again sooner, unless their `max_delay` is raised past this.
+const REMEMBERED: Duration = Duration::from_secs(15 * 60);
+
 pub(crate) struct Health {
     name: String,
-    up: AtomicBool,
-    /// The requests that failed since the last proper answer.
-    failing: Mutex<Vec<u64>>,
+    trouble: Mutex<Trouble>,
+}
+
+/// What went wrong since the last proper answer.
+#[derive(Default)]
+struct Trouble {
+    requests: Vec<u64>,
+    down_until: Option<Instant>,
+}
+
+impl Trouble {
+    fn is_outage(&self) -> bool {
+        self.down_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    /// Counts a failed request. True if enough different ones have failed.
+    fn add(&mut self, request: u64) -> bool {
+        if self.requests.len() < OUTAGE && !self.requests.contains(&request) {
+            self.requests.push(request);
+        }
+        self.requests.len() == OUTAGE
+    }
 }
 
 impl Health {
     pub fn new(name: &str) -> Self {
-        Self { name: name.into(), up: AtomicBool::new(true), failing: Mutex::default() }
+        Self { name: name.into(), trouble: Mutex::default() }
     }
 
     pub fn is_up(&self) -> bool {
-        self.up.load(Relaxed)
+        !self.trouble.lock().is_outage()
     }
 
     /// Notes how a request ended.
@@ -35,11 +58,8 @@ impl Health {
             Some(failure @ Failure::Retry { .. }) => {
                 let mut hasher = DefaultHasher::new();
                 (&request.path, &request.body).hash(&mut hasher);
-                let mut failing = self.failing.lock();
-                if failing.len() < OUTAGE && !failing.contains(&hasher.finish()) {
-                    failing.push(hasher.finish());
-                }
-                if failing.len() == OUTAGE {
+                let are_enough = self.trouble.lock().add(hasher.finish());
+                if are_enough {
                     self.went_down(failure);
                 }
             }
@@ -48,18 +68,20 @@ impl Health {
     }
 
     pub fn came_up(&self) {
-        self.failing.lock().clear();
-        if !self.is_up() && !self.up.swap(true, Relaxed) {
+        let before = std::mem::take(&mut *self.trouble.lock());
+        if before.down_until.is_some() {
             tracing::info!(connection = self.name, "the connection works again");
             gauge!("hookspan_connection_up", "connection" => self.name.clone()).set(1);
         }
     }
 
     pub fn went_down(&self, failure: &Failure) {
-        if self.up.swap(false, Relaxed) {
+        let mut trouble = self.trouble.lock();
+        if !trouble.is_outage() {
             tracing::warn!(connection = self.name, cause = %failure, "the connection is down");
             gauge!("hookspan_connection_up", "connection" => self.name.clone()).set(0);
         }
+        trouble.down_until = Some(Instant::now() + REMEMBERED);
     }
 }
 
@@ -109,5 +131,16 @@ mod tests {
         assert!(!health.is_up());
         health.note(&Request::post(""), Some(&Failure::permanent("404")));
         assert!(health.is_up());
+    }
+
+    #[test]
+    fn an_outage_that_no_call_confirms_is_forgotten_until_the_next_failure() {
+        let (health, refused) = (Health::new("a"), Failure::credentials("401"));
+        health.went_down(&refused);
+        assert!(!health.is_up());
+        health.trouble.lock().down_until = Some(Instant::now());
+        assert!(health.is_up());
+        health.went_down(&refused);
+        assert!(!health.is_up());
     }
 }
