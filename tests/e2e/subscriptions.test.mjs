@@ -187,6 +187,40 @@ describe("subscriptions", { concurrency: 3 }, () => {
     await isUp(bridge, 1);
   });
 
+  /** Two refusals, an outage that counts under `reason`, and a third refusal are not three in a row. */
+  async function keepsItsCursor({ server, proxy, bridge, ids }, reason, begin, end) {
+    async function another(kind) {
+      const before = await errors(bridge, kind);
+      await until(async () => (await errors(bridge, kind)) > before, `another ${kind} error`);
+    }
+    await server.started(1);
+    server.emit();
+    await ids(1);
+    server.oldest = 2;
+    proxy.cut();
+    await until(async () => (await errors(bridge, "cursor")) >= 2);
+    server.emit();
+    await begin();
+    await another(reason);
+    await Promise.all([another("cursor"), end()]);
+    server.oldest = 0;
+    assert.deepEqual(await ids(2), cursors(2));
+    assert.equal(server.starts[1].cursor, "c1");
+  }
+
+  test("an outage of the network does not count against the cursor", async (t) => {
+    const rig = await start(t, OLD);
+    await keepsItsCursor(rig, "connection", () => rig.proxy.stop(), () => rig.proxy.start());
+  });
+
+  test("an outage of the token endpoint does not count against the cursor", async (t) => {
+    let [issued, isAway] = [0, false];
+    const tokens = await startSink(t, () => (isAway ? 503 : { json: { access_token: `access-token-${++issued}`, expires_in: 1 } }));
+    const oauth = { client_id: "id", client_secret: "client-secret", refresh_token: "refresh-token", token_url: tokens.url };
+    const rig = await start(t, OLD, { connection: { oauth } });
+    await keepsItsCursor(rig, "credentials", () => (isAway = true), () => (isAway = false));
+  });
+
   test("with on_refused: wait, a refused cursor keeps the source down until it is taken", async (t) => {
     const { server, proxy, bridge, ids } = await start(t, OLD, { source: { resume: { on_refused: "wait" } } });
     await server.started(1);

@@ -50,7 +50,7 @@ struct Listener<'a> {
     gap_shown_until: Option<Instant>,
 }
 
-/// Refusals in a row.
+/// Refusals in a row. Any other failure ends the row, since time without an answer says nothing about the cursor.
 struct Refusals {
     count: u32,
     since: Instant,
@@ -96,6 +96,7 @@ impl Listener<'_> {
         let authorization = match connection.authorization().await {
             Ok(authorization) => authorization,
             Err(failure) => {
+                self.refusals = None;
                 self.went_down(Reason::Credentials, failure);
                 return Duration::ZERO;
             }
@@ -107,7 +108,6 @@ impl Listener<'_> {
         if attempt.has_results || has_lasted || attempt.is_accepted && matches!(end, End::Lost(_)) {
             (self.failures, self.refusals) = (0, None);
         }
-        // Time without an answer says nothing about the cursor.
         if !matches!(end, End::Refused(_)) {
             self.refusals = None;
         }
