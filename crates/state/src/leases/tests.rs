@@ -181,6 +181,23 @@ async fn two_hundred_leases_settle_evenly_and_then_cost_a_few_calls_a_second() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn records_that_vanish_from_the_store_never_give_a_name_two_owners() {
+    for seed in 0..10 {
+        let (links, grants, mut tasks) = cluster(seed, 1).await;
+        // Each seed strikes at another point between two heartbeats.
+        sleep(10 * SECOND + Duration::from_millis(100 * seed)).await;
+        let (store, before) = (&links[0].store, grants.lock().len());
+        for key in store.keys("replica/").await.unwrap() {
+            store.delete(&key, Expect::Any).await.unwrap();
+        }
+        sleep(20 * SECOND).await;
+        assert!(tasks.try_join_next().is_none(), "seed {seed}");
+        assert!(grants.lock().len() > before, "seed {seed}: the lease outlived its record");
+        assert_eq!(loads(&grants), [0, 0, 1], "seed {seed}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn stalls_and_lost_replies_never_give_a_name_two_owners() {
     for seed in 0..10 {
         let mut random = fastrand::Rng::with_seed(seed);
