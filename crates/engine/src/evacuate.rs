@@ -99,15 +99,19 @@ async fn evacuate(parts: &Parts, from: &str, shared: bool, request: &Request) ->
         request.to.as_deref().map(|to| waiting.into_inbox(to)).transpose()
     };
 
+    let mut dropped = 0;
     for kind in ["wait", "inbox"] {
         for keys in store.keys(&records::prefix(kind, from)).await?.chunks(BATCH) {
             let mut writes = Vec::new();
-            // A drop reads nothing that it need not, so it also clears records that are damaged.
-            for (_, mut waiting) in load_or_skip(store, keys, request.to.is_none()).await? {
-                let progress = store.load::<Progress>(&records::progress_key(from, waiting.event.uid())).await;
-                let progress = progress.or_else(|error| if request.to.is_none() { Ok(None) } else { Err(error) })?;
-                waiting.progress = waiting.progress.or(progress.map(|(progress, _)| progress));
-                writes.extend(send(waiting)?);
+            if request.to.is_some() {
+                for (_, mut waiting) in records::load_all::<Waiting>(store, keys).await? {
+                    let noted = store.load::<Progress>(&records::progress_key(from, waiting.event.uid())).await?;
+                    waiting.progress = waiting.progress.or(noted.map(|(progress, _)| progress));
+                    writes.extend(send(waiting)?);
+                }
+            } else {
+                // A drop reads no record, so it also clears those that are damaged.
+                dropped += keys.len() as u64;
             }
             for key in keys {
                 writes.push(records::delete(key));
@@ -117,6 +121,7 @@ async fn evacuate(parts: &Parts, from: &str, shared: bool, request: &Request) ->
         }
     }
     drain(&*parts.bus, store, from, shared, request.until, &mut send).await?;
+    moved.events += dropped;
 
     if let Some(to) = &request.to {
         if removed.is_some() {
@@ -125,13 +130,6 @@ async fn evacuate(parts: &Parts, from: &str, shared: bool, request: &Request) ->
         store.write(vec![Bell::Inbox.ring(to)?]).await?;
     }
     Ok(moved)
-}
-
-async fn load_or_skip(store: &dyn Store, keys: &[String], skip: bool) -> Result<Vec<(String, Waiting)>, StoreError> {
-    match records::load_all(store, keys).await {
-        Err(StoreError::Refused(_)) if skip => Ok(Vec::new()),
-        other => other,
-    }
 }
 
 async fn move_dead_letters(store: &dyn Store, from: &str, to: &str) -> Result<u64, StoreError> {
