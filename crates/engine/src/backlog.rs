@@ -1,6 +1,5 @@
 //! Counting, listing, moving and dropping unfinished events. Any replica can do it.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -141,7 +140,7 @@ impl Engine {
     }
 
     async fn wake_pipelines_of(&self, keys: &[String]) -> Result<(), StoreError> {
-        for name in keys.iter().map(|key| records::pipeline_of(key)).collect::<BTreeSet<_>>() {
+        for name in records::pipelines_of(keys) {
             self.parts.store.write(vec![Bell::Wake.ring(name)?]).await?;
             self.nudge(name);
         }

@@ -1,6 +1,6 @@
 //! Listing, replaying and dropping dead letters. Any replica can do it.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use hookspan_core::{Event, Store};
@@ -120,7 +120,7 @@ impl Engine {
     /// that failed, unless `from_start`.
     pub async fn replay(&self, selection: &Selection, from_start: bool) -> Result<usize, Error> {
         let (store, keys) = (&*self.parts.store, self.dead_keys(selection).await?);
-        let pipelines: BTreeSet<_> = keys.iter().map(|key| records::pipeline_of(key)).collect();
+        let pipelines = records::pipelines_of(&keys);
         for &name in &pipelines {
             if self.pipeline(name).is_none() && !self.is_run_elsewhere(name).await? {
                 return Err(Error::Refused(format!(
@@ -142,7 +142,7 @@ impl Engine {
                 }
                 writes.push(records::delete(key));
             }
-            for name in batch.iter().map(|key| records::pipeline_of(key)).collect::<BTreeSet<_>>() {
+            for name in records::pipelines_of(batch) {
                 writes.push(Bell::Inbox.ring(name)?);
             }
             store.write(writes).await?;

@@ -4,13 +4,14 @@
 //! |---|---|
 //! | `wait/P/SEQ-LANE-UID-ACCEPTED-SEALED` | [`Waiting`]. The key says enough to rebuild the lanes without reading it. |
 //! | `progress/P/UID` | [`Progress`] |
-//! | `item/P/UID/INDEX` | The output of one `for_each` item, until it is folded into the progress |
+//! | `item/P/UID/STEP/INDEX` | The output of one `for_each` item, until it is folded into the progress |
 //! | `inbox/P/ORDER-UID` | [`Waiting`], for the owner to adopt |
 //! | `dead/P/ORDER-UID` | [`Dead`] |
 //! | `bell/P/WHY` | Empty. It tells the owner to look. |
 //! | `request/P/UID` | A move or a drop, for the owner to carry out |
 //! | `pipeline/P` | Since when it collects, and when it was removed |
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -114,6 +115,10 @@ pub fn ordered_key(kind: &str, pipeline: &str, uid: Uid) -> String {
 /// The pipeline that a key belongs to.
 pub fn pipeline_of(key: &str) -> &str {
     key.split('/').nth(1).unwrap_or_default()
+}
+
+pub fn pipelines_of(keys: &[String]) -> BTreeSet<&str> {
+    keys.iter().map(|key| pipeline_of(key)).collect()
 }
 
 /// The event's uid in a `wait`, `inbox` or `dead` key.

@@ -61,13 +61,13 @@ impl Sources {
 
     /// Runs exactly these sources from now on. One that is running already is left as it is.
     pub async fn apply(&self, sources: &[Arc<Source>]) {
-        let (kept, mut gone): (Vec<_>, _) = self
+        let (kept, gone): (Vec<_>, Vec<_>) = self
             .all()
             .into_iter()
             .partition(|running| sources.iter().any(|source| Arc::ptr_eq(source, &running.source)));
         // The old owner saves its cursor before the new one reads it.
         stop_all(&gone).await;
-        for running in gone.drain(..) {
+        for running in gone {
             // A series cannot be withdrawn, and a source that was removed must not raise an alert.
             running.health.set(true, None);
         }

@@ -20,7 +20,7 @@ const HEARTBEAT_SECONDS: u16 = 3;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) const ACCESS_REFUSED: u16 = 403;
+const ACCESS_REFUSED: u16 = 403;
 pub(super) const NOT_FOUND: u16 = 404;
 pub(super) const RESOURCE_LOCKED: u16 = 405;
 const NOT_ALLOWED: u16 = 530;

@@ -82,11 +82,8 @@ fn event_type(written: &At<String>, d: &mut Diagnostics) -> String {
     if !known.contains(&name) && !written.is_placeholder() {
         let message = format!("Bluescape documents no event type \"{}\"", written.trim());
         // An instance may know more types than are documented, so only a slip is an error.
-        match known
-            .iter()
-            .filter(|known| osa_distance(known, &name) <= 2)
-            .min_by_key(|known| osa_distance(known, &name))
-        {
+        let distance = |known: &&String| osa_distance(known, &name);
+        match known.iter().min_by_key(distance).filter(|nearest| distance(nearest) <= 2) {
             Some(meant) => d.error(&written.position, message).help(format!("did you mean \"{meant}\"?")),
             None => d.warning(&written.position, message).help("it is sent as it is, and may be refused"),
         };

@@ -31,6 +31,8 @@ const RETRY: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(
 /// How long a round may go on after its source was told to stop.
 const FINISH: Duration = Duration::from_secs(3);
 
+const DRY_RUN: &str = "a dry run registers nothing";
+
 /// The `register` setting.
 pub struct Registration {
     connection: Arc<Connection>,
@@ -116,7 +118,7 @@ impl<'a> Registrar<'a> {
     pub async fn keep(self, finish: &CancellationToken) {
         let (health, source) = (&self.running.health, self.name());
         if self.options.dry_run {
-            tracing::info!(source, "a dry run registers nothing");
+            tracing::info!(source, "{DRY_RUN}");
             health.set(true, None);
             return finish.cancelled().await;
         }
@@ -164,7 +166,7 @@ impl<'a> Registrar<'a> {
             ..Hook::default()
         };
         if self.options.dry_run {
-            return vec![none(Hook::UNKNOWN, Some("a dry run registers nothing".into()))];
+            return vec![none(Hook::UNKNOWN, Some(DRY_RUN.into()))];
         }
         let listed = async {
             let round = Round::begin(self).await?;
@@ -186,7 +188,7 @@ impl<'a> Registrar<'a> {
 
     pub async fn change(self, action: HookAction) -> Result<String, HookError> {
         if self.options.dry_run {
-            return Err(HookError::Unsupported("a dry run registers nothing".into()));
+            return Err(HookError::Unsupported(DRY_RUN.into()));
         }
         let Wanted::Listener(wanted) = &self.registration.wanted else {
             return Err(HookError::Unsupported(cycle::no_known_call(action)));

@@ -150,11 +150,10 @@ impl Store for PostgresStore {
 
     async fn delete(&self, key: &str, expect: Expect) -> Result<(), StoreError> {
         key::check(key)?;
-        let Expect::Revision(revision) = expect else {
-            return match expect {
-                Expect::Absent => key::meets(expect, self.get(key).await?.map(|entry| entry.revision)),
-                _ => self.table.apply(&[(key, None)].into()).await,
-            };
+        let revision = match expect {
+            Expect::Any => return self.table.apply(&[(key, None)].into()).await,
+            Expect::Absent => return key::meets(expect, self.get(key).await?.map(|entry| entry.revision)),
+            Expect::Revision(revision) => revision,
         };
         let sql = format!(
             "DELETE FROM hookspan_state s WHERE namespace = $1 AND key = $2 AND revision = {revision} AND {LIVE}

@@ -113,13 +113,11 @@ impl Pool {
 /// Gives the format version of the tables.
 async fn declare(client: &Client) -> Result<i32, Error> {
     let probe = "SELECT to_regclass('hookspan_format') IS NOT NULL AND to_regclass('hookspan_state') IS NOT NULL";
-    let version =
-        async || client.query_typed_one("SELECT coalesce(max(version), 0) FROM hookspan_format", &[]).await?.try_get(0);
     if !client.query_typed_one(probe, &[]).await?.try_get::<_, bool>(0)? {
         let note = format!("INSERT INTO hookspan_format VALUES ({FORMAT}) ON CONFLICT DO NOTHING");
         client.batch_execute(&format!("{SCHEMA} {note}")).await?;
     }
-    version().await
+    client.query_typed_one("SELECT coalesce(max(version), 0) FROM hookspan_format", &[]).await?.try_get(0)
 }
 
 async fn within_patience<T>(work: impl Future<Output = T>) -> Result<T, StoreError> {
