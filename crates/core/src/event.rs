@@ -41,6 +41,8 @@ pub struct Event {
     attributes: Attributes,
     uid: Uid,
     accepted: Millis,
+    /// Whether the id is the uid.
+    is_id_made_up: bool,
     origin: String,
     envelope: Bytes,
     data_at: Range<usize>,
@@ -83,7 +85,8 @@ impl Event {
     pub fn new(mut attributes: Attributes, json: &str, data: Document) -> Self {
         let (uid, accepted) = (Uid::random(), Millis::now());
         let (uid_text, accepted_text) = (uid.to_string(), accepted.to_string());
-        if attributes.id.is_empty() {
+        let is_id_made_up = attributes.id.is_empty();
+        if is_id_made_up {
             attributes.id.clone_from(&uid_text);
         }
         if attributes.time.is_empty() || Millis::parse(&attributes.time).is_none() {
@@ -114,7 +117,16 @@ impl Event {
         let data_at = out.len()..out.len() + json.len();
         out.extend_from_slice(json.as_bytes());
         out.push(b'}');
-        Self { attributes, uid, accepted, origin: String::new(), envelope: out.into(), data_at, data: data.into() }
+        Self {
+            attributes,
+            uid,
+            accepted,
+            is_id_made_up,
+            origin: String::new(),
+            envelope: out.into(),
+            data_at,
+            data: data.into(),
+        }
     }
 
     /// As [`Event::new`], for a payload that did not arrive as JSON text of its own.
@@ -173,7 +185,8 @@ impl Event {
         };
         let accepted = accepted.unwrap_or_else(Millis::now);
         let origin = envelope.hookspanorigin.unwrap_or_default();
-        Ok(Self { attributes, uid, accepted, origin, envelope: bytes, data_at, data: OnceLock::new() })
+        let is_id_made_up = attributes.id.parse() == Ok(uid);
+        Ok(Self { attributes, uid, accepted, is_id_made_up, origin, envelope: bytes, data_at, data: OnceLock::new() })
     }
 
     /// Reads a message taken off a bus. One that is no envelope becomes an [`UNREADABLE`] event,
@@ -207,7 +220,7 @@ impl Event {
     /// the id up, since such an id never comes again.
     pub fn dedupe_key(&self) -> Option<Uid> {
         let Attributes { id, source, .. } = &self.attributes;
-        (id.parse() != Ok(self.uid)).then(|| Uid::of(&[source, &self.origin, id]))
+        (!self.is_id_made_up).then(|| Uid::of(&[source, &self.origin, id]))
     }
 
     /// The event as it travels on the bus.

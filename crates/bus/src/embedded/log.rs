@@ -83,6 +83,12 @@ pub struct Commit {
     pub is_synced: bool,
 }
 
+impl Commit {
+    pub fn is_empty(&self) -> bool {
+        self.events.is_empty() && self.consumers.is_empty() && self.removed.is_none() && self.prunes.is_empty()
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Space {
     pub used: u64,

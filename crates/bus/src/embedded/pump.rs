@@ -17,6 +17,11 @@ use super::{Change, Reply, Shared, Work, closed};
 const TIDY_BUSY: Duration = Duration::from_millis(250);
 const TIDY_IDLE: Duration = Duration::from_secs(15);
 
+/// Under load, delivered events are pruned after this many more, and some more for each consumer, whose
+/// row is written then too. The same few pages are used again, and a checkpoint copies only those.
+const PRUNE_EVERY: u64 = 256;
+const PRUNE_EVERY_CONSUMER: u64 = 8;
+
 /// The disk space that new events leave alone. Without room for acks and for the state store, a full
 /// disk could never drain.
 const RESERVE: u64 = 32 << 20;
@@ -30,6 +35,8 @@ pub struct Pump {
     /// As last measured, and what has been added since.
     space: Space,
     added: u64,
+    /// The head when the log was last pruned.
+    pruned_at: u64,
     tidied: Instant,
     /// Whether the last tidying saw activity or left work.
     is_untidy: bool,
@@ -44,7 +51,8 @@ impl Pump {
         gauge!("hookspan_bus_limit_bytes").set(max_bytes as f64);
         let routes = Routes::new(stored.routes, stored.head, &shared.consumers.lock());
         let (head, space, tidied) = (stored.head, stored.space, Instant::now());
-        let mut pump = Self { shared, log, routes, head, max_bytes, space, added: 0, tidied, is_untidy: true };
+        let mut pump =
+            Self { shared, log, routes, head, max_bytes, space, added: 0, pruned_at: head, tidied, is_untidy: true };
         pump.measured(space);
         pump
     }
@@ -111,12 +119,16 @@ impl Pump {
     }
 
     async fn write(&mut self, mut commit: Commit) -> Result<(Commit, Vec<Option<u64>>), BusError> {
+        if commit.is_empty() {
+            return Ok((commit, Vec::new()));
+        }
         commit.head = self.head;
         commit.routes.extend(self.routes.all.iter().filter(|route| !route.is_saved).map(|route| route.row.clone()));
         let (commit, result) =
             self.log.run(|log| (log.commit(&commit), commit)).await.map(|(result, commit)| (commit, result))?;
         if result.is_ok() {
             self.routes.all.iter_mut().for_each(|route| route.is_saved = true);
+            commit.prunes.iter().for_each(|prune| self.routes.all[prune.route].row.pruned_to = prune.to);
         } else {
             self.shared.consumers.lock().values().for_each(|consumer| consumer.cursor.lock().is_dirty = true);
         }
@@ -145,11 +157,15 @@ impl Pump {
                 }
             }
         }
-        let consumers = self.snapshots(flushes.iter().map(|(consumer, _)| consumer));
-        let result = match events.is_empty() && consumers.is_empty() {
-            true => Ok(Default::default()),
-            false => self.write(Commit { is_synced: !events.is_empty(), events, consumers, ..Commit::default() }).await,
+        let is_due = self.head - self.pruned_at
+            >= PRUNE_EVERY + PRUNE_EVERY_CONSUMER * self.shared.consumers.lock().len() as u64;
+        let commit = match is_due {
+            true => self.pruning(),
+            false => {
+                Commit { consumers: self.snapshots(flushes.iter().map(|(consumer, _)| consumer)), ..Commit::default() }
+            }
         };
+        let result = self.write(Commit { is_synced: !events.is_empty(), events, ..commit }).await;
         if !replies.is_empty() {
             self.set_health(result.as_ref().map(drop));
         }
@@ -170,6 +186,15 @@ impl Pump {
                 }
             }
         }
+    }
+
+    /// A commit that saves every cursor, and prunes what they are all past.
+    fn pruning(&mut self) -> Commit {
+        self.pruned_at = self.head;
+        // The floors are read first, so the cursors that are saved with them are at least as far on.
+        let prunes = self.routes.prunable();
+        let all: Vec<_> = self.shared.consumers.lock().values().cloned().collect();
+        Commit { consumers: self.snapshots(all.iter()), prunes, ..Commit::default() }
     }
 
     /// The rows of those consumers that have changed and still exist.
@@ -235,23 +260,12 @@ impl Pump {
         Ok(())
     }
 
-    /// Saves every cursor, prunes what they are all past, and measures the space.
+    /// Prunes, and measures the space.
     async fn tidy(&mut self) {
         let was_active = self.shared.is_dirty.swap(false, Ordering::Relaxed) || self.added > 0;
-        // The floors are read first, so the cursors that are saved with them are at least as far on.
-        let prunes = self.routes.prunable();
-        let all: Vec<_> = self.shared.consumers.lock().values().cloned().collect();
-        let consumers = self.snapshots(all.iter());
-        let mut has_more = false;
-        let mut result = Ok(());
-        if !prunes.is_empty() || !consumers.is_empty() {
-            result = self.write(Commit { consumers, prunes, ..Commit::default() }).await.map(|(commit, _)| {
-                for prune in commit.prunes {
-                    self.routes.all[prune.route].row.pruned_to = prune.to;
-                    has_more |= prune.is_partial;
-                }
-            });
-        }
+        let commit = self.pruning();
+        let result = self.write(commit).await;
+        let mut has_more = result.as_ref().is_ok_and(|(commit, _)| commit.prunes.iter().any(|prune| prune.is_partial));
         // Events may be waiting for the room that was just freed, so only a quiet bus is shrunk whole.
         let is_idle = !was_active && !has_more;
         if let Ok((tidied, space)) = self.log.run(move |log| (log.tidy(is_idle), log.space())).await {
