@@ -1,5 +1,6 @@
 //! Runs a pipeline once, with no bus and no retries, for `hookspan test`.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use hookspan_core::observe::{PipelineObserver, StepAttempt};
@@ -24,22 +25,30 @@ impl PipelineObserver for Unobserved {
 }
 
 /// Runs `events` as one burst, and tells what became of each. So a debounce runs the last event of
-/// each key, and a digest runs once for each group.
+/// each key, and a digest runs once for each group, or each `max` events of it.
 pub async fn rehearse(pipeline: &Arc<Pipeline>, events: &[Arc<Event>], store: Arc<dyn Store>) -> Vec<Rehearsal> {
     let metered = Arc::new(Metered::new(pipeline.clone(), Arc::new(Unobserved)));
     let setting = Setting { metered: metered.clone(), store, lease: None, stopping: Default::default() };
     let lanes: Vec<_> = events.iter().map(|event| pipeline.admit(event).ok()).collect();
-    let mut rehearsals = Vec::new();
+    let (most, is_digest) = match pipeline.gather {
+        Gather::None => (1, false),
+        Gather::Debounce { .. } => (usize::MAX, false),
+        Gather::Digest { max, .. } => (max, true),
+    };
+    let (mut rehearsals, mut groups) = (Vec::new(), HashMap::<_, Vec<_>>::new());
     for (index, event) in events.iter().enumerate() {
         let ended = |outcome| Rehearsal { outcome, attempts: Vec::new() };
-        let is_superseded = !matches!(pipeline.gather, Gather::None) && lanes[index + 1..].contains(&lanes[index]);
         rehearsals.push(match pipeline.admit(event) {
             Err(refusal) => ended(metered.outcome_of(refusal)),
-            Ok(_) if is_superseded => ended(Outcome::Merged),
             Ok(lane) => {
-                let is_digest = matches!(pipeline.gather, Gather::Digest { .. });
-                let group = events.iter().zip(&lanes).filter(|(_, other)| is_digest && **other == Some(lane));
-                run_once(&setting, event, &group.map(|(event, _)| event.clone()).collect::<Vec<_>>()).await
+                let group = groups.entry(lane).or_default();
+                group.push(event.clone());
+                if group.len() < most && lanes[index + 1..].contains(&Some(lane)) {
+                    ended(Outcome::Merged)
+                } else {
+                    let group = std::mem::take(group);
+                    run_once(&setting, event, if is_digest { &group } else { &[] }).await
+                }
             }
         });
     }
