@@ -1,5 +1,7 @@
 //! Where a request may go: to the connection's host, below the connection's path.
 
+use std::borrow::Cow;
+
 use percent_encoding::percent_decode_str;
 use url::Url;
 
@@ -25,12 +27,12 @@ pub fn check_path(path: &str) -> Result<(), String> {
 }
 
 /// The URL for `path` below `base`. A query in `base` is kept.
-pub(crate) fn join(base: &Url, path: &str) -> Result<Url, String> {
-    let mut url = base.clone();
+pub(crate) fn join<'a>(base: &'a Url, path: &str) -> Result<Cow<'a, Url>, String> {
     if path.is_empty() {
-        return Ok(url);
+        return Ok(Cow::Borrowed(base));
     }
     check_path(path)?;
+    let mut url = base.clone();
     let (route, query) = path.split_once('?').unwrap_or((path, ""));
     if !route.is_empty() {
         url.set_path(&[base.path().trim_end_matches('/'), route.trim_start_matches('/')].join("/"));
@@ -40,7 +42,7 @@ pub(crate) fn join(base: &Url, path: &str) -> Result<Url, String> {
         Some(fixed) => url.set_query(Some(&[fixed, query].join("&"))),
         None => url.set_query(Some(query)),
     }
-    Ok(url)
+    Ok(Cow::Owned(url))
 }
 
 /// The URL of a fixed route below `base`.
@@ -60,7 +62,7 @@ mod tests {
     use super::*;
 
     fn joined(base: &str, path: &str) -> Result<String, String> {
-        join(&base.parse().unwrap(), path).map(String::from)
+        join(&base.parse().unwrap(), path).map(|url| url.to_string())
     }
 
     #[test]

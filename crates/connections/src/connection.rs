@@ -1,5 +1,6 @@
 //! A configured service, and the path of one call to it.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -84,10 +85,6 @@ impl Connection {
         &self.services.leases
     }
 
-    pub fn websocket_url(&self) -> &Url {
-        &self.websocket_url
-    }
-
     /// Sends a request, and has `sort` read the reply, whatever its status.
     ///
     /// When `sort` finds the credentials bad, the token is refreshed and the request sent once more.
@@ -102,9 +99,10 @@ impl Connection {
         let url = self.prepare(&mut request)?;
         if self.is_offline() {
             let reply = self.pretend(&request, &url);
-            record(trace, &request, url, Some(&reply));
+            record(trace, &request, &url, Some(&reply));
             return sort(&reply);
         }
+        let mut headers = std::mem::take(&mut request.headers);
         let mut refreshed = false;
         loop {
             let authorization = self.authorization().await.inspect_err(|failure| self.health.went_down(failure))?;
@@ -113,12 +111,12 @@ impl Connection {
                 Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: !trace.is_empty() };
             self.limits.admit(claim).await?;
 
-            let mut headers = self.headers_with(request.headers.clone(), authorization.as_ref());
+            self.add_headers(&mut headers, authorization.as_ref());
             if !self.signer.is_empty() {
                 self.signer.sign(&mut headers, &request.body, Millis::now())?;
             }
-            let reply = self.network.send(request.method.clone(), &url, headers, request.body.clone()).await;
-            record(trace, &request, url.clone(), reply.as_ref().ok());
+            let reply = self.network.send(&request.method, &url, &headers, &request.body).await;
+            record(trace, &request, &url, reply.as_ref().ok());
 
             let outcome = match (reply.and_then(|reply| sort(&reply)), self.oauth().zip(authorization)) {
                 (Err(Failure::Throttled { cause, after, .. }), _) => {
@@ -154,7 +152,7 @@ impl Connection {
         self.call(request, trace, Reply::data).await
     }
 
-    /// Opens a WebSocket to [`Self::websocket_url`], and gives the stream and the reply's headers.
+    /// Opens a WebSocket to the connection's endpoint, and gives the stream and the reply's headers.
     /// `headers` holds the `Sec-WebSocket-*` ones. A dry run connects too, as a subscription is input.
     pub async fn upgrade(
         &self,
@@ -163,7 +161,8 @@ impl Connection {
     ) -> Result<(Upgraded, HeaderMap), Failure> {
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
         headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
-        self.network.upgrade(&self.websocket_url, self.headers_with(headers, authorization)).await
+        self.add_headers(&mut headers, authorization);
+        self.network.upgrade(&self.websocket_url, headers).await
     }
 
     /// The credentials to use now. An expired token is refreshed first.
@@ -248,7 +247,7 @@ impl Connection {
     }
 
     /// Checks what the step asks for, and gives the URL.
-    fn prepare(&self, request: &mut Request) -> Result<Url, Failure> {
+    fn prepare(&self, request: &mut Request) -> Result<Cow<'_, Url>, Failure> {
         if let Some(name) = request.headers.keys().find(|name| RESERVED.contains(name)) {
             return Err(Failure::permanent(format!("a step cannot set the header {name}")));
         }
@@ -260,14 +259,13 @@ impl Connection {
             .map_err(|problem| Failure::permanent(format!("{problem}: {}", request.route().escape_debug())))
     }
 
-    fn headers_with(&self, mut headers: HeaderMap, authorization: Option<&Authorization>) -> HeaderMap {
+    fn add_headers(&self, headers: &mut HeaderMap, authorization: Option<&Authorization>) {
         for (name, value) in &self.headers {
             headers.entry(name).or_insert_with(|| value.clone());
         }
         if let Some(authorization) = authorization {
             headers.insert(AUTHORIZATION, authorization.0.clone());
         }
-        headers
     }
 
     fn pretend(&self, request: &Request, url: &Url) -> Reply {
@@ -286,10 +284,10 @@ impl Connection {
     }
 }
 
-fn record(trace: &Trace, request: &Request, url: Url, reply: Option<&Reply>) {
+fn record(trace: &Trace, request: &Request, url: &Url, reply: Option<&Reply>) {
     trace.record(Exchange {
         method: request.method.as_str().into(),
-        url: url.into(),
+        url: url.as_str().into(),
         request: request.body.clone(),
         status: reply.map(|reply| reply.status.as_u16()),
         reply: reply.map(|reply| reply.body.clone()).unwrap_or_default(),

@@ -20,6 +20,7 @@ mod registry;
 mod reply;
 mod request;
 mod signing;
+mod wire;
 
 use std::sync::Arc;
 

@@ -2,24 +2,24 @@
 
 use std::error::Error;
 use std::sync::{Arc, LazyLock, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hookspan_config::Size;
 use hookspan_core::{Cause, Failure};
-use http::header::{ACCEPT, HOST, USER_AGENT};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use http_body_util::Full;
+
+use http::{HeaderMap, Method, StatusCode};
+
 use hyper_util::client::proxy::matcher::Matcher;
 use parking_lot::RwLock;
 use reqwest::{Client, Response, Upgraded};
 use rustls::{ClientConfig, RootCertStore};
 use url::{Position, Url};
 
-use crate::pool::{Broken, Pool, append};
+use crate::pool::{LARGEST_BODY, Pool};
+use crate::wire::{self, AGENT, Broken, append};
 use crate::{Reply, address};
 
-const AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
 const LONGEST_CONNECT: Duration = Duration::from_secs(10);
 
 static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
@@ -40,7 +40,7 @@ pub(crate) struct Network {
 struct Origin {
     /// A URL up to its path.
     text: String,
-    host: HeaderValue,
+
     tls: ClientConfig,
     /// None when the environment names a proxy for it.
     pool: Option<Pool>,
@@ -61,29 +61,32 @@ impl Network {
         self.timeout
     }
 
-    pub async fn send(&self, method: Method, url: &Url, mut headers: HeaderMap, body: Bytes) -> Result<Reply, Failure> {
-        if body.is_empty() && matches!(method, Method::POST | Method::PUT | Method::PATCH) {
-            // Some servers answer 411 without it.
-            headers.insert(http::header::CONTENT_LENGTH, 0.into());
-        }
+    pub async fn send(&self, method: &Method, url: &Url, headers: &HeaderMap, body: &Bytes) -> Result<Reply, Failure> {
         let origin = self.origin(url)?;
-        let Some(pool) = &origin.pool else {
-            let mut request = reqwest::Request::new(method, url.clone());
-            (*request.headers_mut(), *request.body_mut()) = (headers, Some(body.into()));
-            return Box::pin(self.in_time(url, async { self.read(url, self.execute(url, request).await?).await }))
-                .await;
+        let Some(pool) = origin.pool.as_ref().filter(|_| body.len() <= LARGEST_BODY) else {
+            return Box::pin(self.send_by_client(method, url, headers, body)).await;
         };
-        headers.entry(HOST).or_insert_with(|| origin.host.clone());
-        headers.entry(USER_AGENT).or_insert(const { HeaderValue::from_static(AGENT) });
-        headers.entry(ACCEPT).or_insert(const { HeaderValue::from_static("*/*") });
-        let mut request = http::Request::new(Full::new(body));
-        *request.uri_mut() =
-            url[Position::BeforePath..Position::AfterQuery].parse().map_err(|error| unusable(url, &error))?;
-        (*request.method_mut(), *request.headers_mut()) = (method, headers);
-        match tokio::time::timeout(self.timeout, pool.send(request, self.max_reply)).await {
+        let now = Instant::now();
+        let sending = pool.send(method, wire::request(method, url, headers, body), self.max_reply, now);
+        match tokio::time::timeout(self.timeout, sending).await {
             Ok(result) => result.map_err(|broken| self.explain(url, broken)),
             Err(_) => Err(self.timed_out(url)),
         }
+    }
+
+    async fn send_by_client(
+        &self,
+        method: &Method,
+        url: &Url,
+        headers: &HeaderMap,
+        body: &Bytes,
+    ) -> Result<Reply, Failure> {
+        let mut request = reqwest::Request::new(method.clone(), url.clone());
+        (*request.headers_mut(), *request.body_mut()) = (headers.clone(), Some(body.clone().into()));
+        if body.is_empty() && wire::needs_length(method) {
+            request.headers_mut().insert(http::header::CONTENT_LENGTH, 0.into());
+        }
+        self.in_time(url, async { self.read(url, self.execute(url, request).await?).await }).await
     }
 
     /// Makes the opening handshake of a WebSocket.
@@ -127,8 +130,8 @@ impl Network {
         let tls = self.tls(url.scheme() == "https").map_err(|error| Failure::Unreachable(Cause::new(error)))?;
         let is_direct = Matcher::from_env().intercept(&uri).is_none();
         let pool = is_direct.then(|| Pool::new(uri, tls.clone(), self.connect_timeout()));
-        let host = host.parse().map_err(|error| unusable(url, &error))?;
-        let origin = Arc::new(Origin { text: text.into(), host, tls, pool, client: OnceLock::new() });
+
+        let origin = Arc::new(Origin { text: text.into(), tls, pool, client: OnceLock::new() });
         self.origins.write().push(origin.clone());
         Ok(origin)
     }
@@ -153,7 +156,7 @@ impl Network {
     }
 
     async fn read(&self, url: &Url, mut response: Response) -> Result<Reply, Failure> {
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
+        let (status, headers) = (response.status(), response.headers().into());
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(|error| self.failed(url, error))?
             && append(&mut body, &chunk, status, self.max_reply).map_err(|broken| self.explain(url, broken))?

@@ -1,90 +1,43 @@
-//! Keep-alive HTTP/1.1 connections to one origin.
+//! Keep-alive connections to one origin.
 //!
-//! reqwest gives each connection a task, and each request several copies of its URL, its headers
-//! and the client itself. Here the caller drives the connection that it has taken, which costs
-//! less. Proxies and WebSockets are left to reqwest.
+//! reqwest and hyper hand each request and each reply through channels to a connection's own task.
+//! Here the caller writes to the connection that it has taken and reads the reply, which costs far less.
+//! Proxies, WebSockets and large requests are left to reqwest.
 
-use std::error::Error;
 use std::pin::Pin;
 use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use http::{Request, StatusCode, Uri};
-use http_body_util::{BodyExt, Full};
-use hyper::client::conn::http1;
+use http::{Method, Uri};
 use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
+use tokio::io::{AsyncBufRead, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tower_service::Service;
 
 use crate::Reply;
+use crate::wire::{self, BoxError, Broken, talking};
+
+/// Nothing is read until the request is written, so it must fit in the sockets' buffers: a server
+/// may answer a larger one, with 413 say, without reading it.
+pub(crate) const LARGEST_BODY: usize = 32 << 10;
 
 /// Routers and load balancers forget quiet connections without a word, most after a minute or more.
 const LONGEST_IDLE: Duration = Duration::from_secs(50);
 
-type BoxError = Box<dyn Error + Send + Sync>;
-
-pub(crate) enum Broken {
-    /// Nothing was sent.
-    Connecting(BoxError),
-    Talking(BoxError),
-    /// A successful reply was longer than allowed.
-    TooLong(StatusCode),
-}
-
-/// Adds to a reply's body. False when the rest is to be left unread: the status of a failure says all
-/// that matters, however long its page is.
-pub(crate) fn append(body: &mut Vec<u8>, chunk: &[u8], status: StatusCode, max_reply: u64) -> Result<bool, Broken> {
-    if (body.len() + chunk.len()) as u64 > max_reply {
-        return if status.is_success() { Err(Broken::TooLong(status)) } else { Ok(false) };
-    }
-    body.extend_from_slice(chunk);
-    Ok(true)
-}
-
 struct Line {
-    sender: http1::SendRequest<Full<Bytes>>,
-    /// None once it has ended.
-    driver: Option<http1::Connection<MaybeHttpsStream<TokioIo<TcpStream>>, Full<Bytes>>>,
+    stream: BufReader<TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>>>,
     used: Instant,
 }
 
 impl Line {
-    fn drive(driver: &mut Option<impl Future + Unpin>, context: &mut Context<'_>) {
-        // An error that ends it also reaches the request, if there is one.
-        if driver.as_mut().is_some_and(|driver| Pin::new(driver).poll(context).is_ready()) {
-            *driver = None;
-        }
-    }
-
-    /// Also notices that the server has closed it since its last use.
+    /// Also notices that the server has closed it, or has sent something unasked, since its last use.
     fn is_usable(&mut self, now: Instant) -> bool {
-        Self::drive(&mut self.driver, &mut Context::from_waker(Waker::noop()));
-        self.driver.is_some() && self.sender.is_ready() && now < self.used + LONGEST_IDLE
-    }
-
-    async fn exchange(&mut self, request: Request<Full<Bytes>>, max_reply: u64) -> Result<Reply, Broken> {
-        let sent = self.sender.send_request(request);
-        let mut reading = std::pin::pin!(async {
-            let (head, mut incoming) = sent.await.map_err(|error| Broken::Talking(error.into()))?.into_parts();
-            let mut body = Vec::new();
-            while let Some(frame) = incoming.frame().await {
-                let Ok(chunk) = frame.map_err(|error| Broken::Talking(error.into()))?.into_data() else { continue };
-                if !append(&mut body, &chunk, head.status, max_reply)? {
-                    break;
-                }
-            }
-            Ok(Reply { status: head.status, headers: head.headers, body: body.into() })
-        });
-        std::future::poll_fn(|context| {
-            Self::drive(&mut self.driver, context);
-            reading.as_mut().poll(context)
-        })
-        .await
+        now < self.used + LONGEST_IDLE
+            && Pin::new(&mut self.stream).poll_fill_buf(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 }
 
@@ -106,16 +59,19 @@ impl Pool {
         Self { origin, connector: HttpsConnector::from((tcp, tls)), connect_timeout, idle: Mutex::default() }
     }
 
-    pub async fn send(&self, request: Request<Full<Bytes>>, max_reply: u64) -> Result<Reply, Broken> {
-        let now = Instant::now();
+    /// Sends what [`wire::request`] made.
+    pub async fn send(&self, method: &Method, request: Vec<u8>, max_reply: u64, now: Instant) -> Result<Reply, Broken> {
         let idle =
             std::iter::from_fn(|| self.idle.lock().pop()).find_map(|mut line| line.is_usable(now).then_some(line));
         let mut line = match idle {
             Some(line) => line,
             None => Box::pin(self.connect()).await.map_err(Broken::Connecting)?,
         };
-        let reply = line.exchange(request, max_reply).await?;
-        if line.driver.is_some() {
+        line.stream.write_all(&request).await.map_err(talking)?;
+        drop(request);
+        line.stream.flush().await.map_err(talking)?;
+        let (reply, is_reusable) = wire::reply(&mut line.stream, method, max_reply).await?;
+        if is_reusable && line.stream.buffer().is_empty() {
             line.used = now;
             self.idle.lock().push(line);
         }
@@ -126,8 +82,7 @@ impl Pool {
         let connecting = self.connector.clone().call(self.origin.clone());
         let stream =
             tokio::time::timeout(self.connect_timeout, connecting).await.map_err(|_| "operation timed out")??;
-        let (sender, driver) = http1::Builder::new().writev(false).handshake(stream).await?;
-        Ok(Box::new(Line { sender, driver: Some(driver), used: Instant::now() }))
+        Ok(Box::new(Line { stream: BufReader::new(TokioIo::new(stream)), used: Instant::now() }))
     }
 
     /// Closes the connections that have been idle too long, or that the server has closed.

@@ -20,8 +20,35 @@ const QUOTED: usize = 500;
 #[derive(Clone, Debug, Default)]
 pub struct Reply {
     pub status: StatusCode,
-    pub headers: HeaderMap,
+    pub headers: Headers,
     pub body: Bytes,
+}
+
+/// A reply's headers, kept as lines after a status line, because few steps look at them.
+#[derive(Clone, Debug, Default)]
+pub struct Headers(Vec<u8>);
+
+impl Headers {
+    /// From a head whose syntax has been checked.
+    pub(crate) fn from_head(head: Vec<u8>) -> Self {
+        Self(head)
+    }
+
+    /// Names, in the case in which they came, and values.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        let lines = self.0.trim_ascii_start().split(|&byte| byte == b'\n').skip(1);
+        lines.filter_map(|line| {
+            let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+            Some((std::str::from_utf8(name).ok()?, value[1..].trim_ascii()))
+        })
+    }
+}
+
+impl From<&HeaderMap> for Headers {
+    fn from(headers: &HeaderMap) -> Self {
+        let lines = headers.iter().flat_map(|(name, value)| [b"\n", name.as_str().as_bytes(), b":", value.as_bytes()]);
+        Self(b"HTTP".iter().chain(lines.flatten()).copied().collect())
+    }
 }
 
 impl Reply {
@@ -97,7 +124,7 @@ impl Reply {
     }
 
     fn header(&self, name: HeaderName) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
+        std::str::from_utf8(self.headers.iter().find(|(found, _)| name == *found)?.1).ok()
     }
 }
 
@@ -109,7 +136,11 @@ mod tests {
 
     fn reply(status: u16, headers: &[(&'static str, &str)]) -> Reply {
         let headers = headers.iter().map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()));
-        Reply { status: status.try_into().unwrap(), headers: headers.collect(), body: Bytes::new() }
+        Reply {
+            status: status.try_into().unwrap(),
+            headers: (&headers.collect::<HeaderMap>()).into(),
+            body: Bytes::new(),
+        }
     }
 
     #[test]

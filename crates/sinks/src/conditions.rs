@@ -48,9 +48,12 @@ impl Conditions {
 /// A reply as templates and conditions see it: `status`, `headers` and `body`.
 pub fn describe(reply: &Reply) -> Value {
     let mut headers = Map::new();
-    for name in reply.headers.keys() {
-        let values = reply.headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
-        headers.insert(name.to_string(), values.collect::<Vec<_>>().join(", ").into());
+    for (name, value) in reply.headers.iter() {
+        let value = String::from_utf8_lossy(value);
+        match headers.entry(name.to_ascii_lowercase()).or_insert(Value::Null) {
+            Value::String(earlier) => earlier.extend([", ", &value]),
+            first => *first = value.into(),
+        }
     }
     let text = reply.text();
     let text = text.trim_start_matches('\u{feff}');

@@ -96,7 +96,7 @@ impl Provider {
             Encoding::Json => request.json(Value::from_iter(fields).to_string()),
         };
         let asked = Millis::now();
-        let reply = network.send(request.method, &self.token_url, request.headers, request.body).await?;
+        let reply = network.send(&request.method, &self.token_url, &request.headers, &request.body).await?;
         let body = match reply.parsed() {
             Some(Value::Object(body)) => body,
             _ => fields_of(&reply.text()),

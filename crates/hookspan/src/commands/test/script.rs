@@ -54,6 +54,6 @@ impl Canned for Script {
             body: sent.body.clone(),
         });
         let CannedReply { status, headers, body, .. } = replies.remove(fitting?);
-        Some(Reply { status, headers, body: body.into() })
+        Some(Reply { status, headers: (&headers).into(), body: body.into() })
     }
 }
