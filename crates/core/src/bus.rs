@@ -96,6 +96,9 @@ pub trait Bus: Send + Sync {
     async fn close(&self);
 }
 
+/// Is shown new events in order, and ends those at the front that its pipeline filters out. It gives their number.
+pub type Screen = Box<dyn Fn(&[Arc<Event>]) -> usize + Send>;
+
 /// One reading of a consumer. An unacked delivery stays with it for as long as it lives, and goes
 /// back to the consumer when it is dropped.
 #[async_trait]
@@ -105,6 +108,10 @@ pub trait Subscription: Send + Sync {
     /// No delivery comes twice on one subscription. When that or the order can no longer be
     /// promised, as after a reconnect, it fails, and the caller subscribes afresh.
     async fn next(&self, most: usize) -> Result<Vec<Delivery>, BusError>;
+
+    /// Sets or clears a screen. The bus may show it the events that [`Self::next`] would give next, and
+    /// those that it ends count as acked. That spares waking hundreds of pipelines for one event.
+    fn screen(&self, _screen: Option<Screen>) {}
 
     /// Marks deliveries as done. The bus notes it soon.
     fn ack(&self, tags: &[u64]);

@@ -1,15 +1,17 @@
 //! The event, and its envelope: CloudEvents 1.0 structured JSON.
 
 use std::borrow::Cow;
-use std::io::Write;
+
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 
 use bytes::Bytes;
+use memchr::memmem::Finder;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use crate::json::write_text;
 use crate::{Document, Json, Millis, Uid};
 
 /// The envelope version that this release writes, in the `hookspanversion` attribute.
@@ -84,7 +86,7 @@ impl Event {
     /// parses to. An empty `id` becomes a new one, and a `time` that is not RFC 3339 becomes now.
     pub fn new(mut attributes: Attributes, json: &str, data: Document) -> Self {
         let (uid, accepted) = (Uid::random(), Millis::now());
-        let (uid_text, accepted_text) = (uid.to_string(), accepted.to_string());
+        let (uid_text, accepted_text) = (String::from(uid), accepted.to_string());
         let is_id_made_up = attributes.id.is_empty();
         if is_id_made_up {
             attributes.id.clone_from(&uid_text);
@@ -96,7 +98,8 @@ impl Event {
         let json = json.trim();
         let mut out = Vec::with_capacity(json.len() + 448);
         out.extend_from_slice(br#"{"specversion":"1.0","datacontenttype":"application/json""#);
-        let _ = write!(out, r#","hookspanversion":{ENVELOPE_VERSION}"#);
+        out.extend_from_slice(br#","hookspanversion":"#);
+        let _ = serde_json::to_writer(&mut out, &ENVELOPE_VERSION);
         for (name, value) in [
             (r#","id":"#, &attributes.id),
             (r#","source":"#, &attributes.source),
@@ -110,7 +113,7 @@ impl Event {
             // CloudEvents forbids an empty subject, so empty attributes are left out.
             if !value.is_empty() {
                 out.extend_from_slice(name.as_bytes());
-                let _ = serde_json::to_writer(&mut out, value);
+                write_text(&mut out, value);
             }
         }
         out.extend_from_slice(br#","data":"#);
@@ -143,7 +146,7 @@ impl Event {
         let mut out = Vec::from(std::mem::take(&mut self.envelope));
         out.pop();
         out.extend_from_slice(br#","hookspanorigin":"#);
-        let _ = serde_json::to_writer(&mut out, origin);
+        write_text(&mut out, origin);
         out.push(b'}');
         Self { envelope: out.into(), origin: origin.into(), ..self }
     }
@@ -201,6 +204,13 @@ impl Event {
             }
             other => other,
         }
+    }
+
+    /// What may be the uid in an envelope, found without reading the rest.
+    pub fn peek_uid(envelope: &[u8]) -> Option<Uid> {
+        static NAME: LazyLock<Finder> = LazyLock::new(|| Finder::new(br#""hookspanuid":""#));
+        let digits = envelope[NAME.find(envelope)? + NAME.needle().len()..].get(..32)?;
+        std::str::from_utf8(digits).ok()?.parse().ok()
     }
 
     pub fn attributes(&self) -> &Attributes {

@@ -43,11 +43,7 @@ impl Uid {
 
 impl std::fmt::Display for Uid {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let mut digits = [0; 32];
-        for (place, digit) in digits.iter_mut().rev().enumerate() {
-            *digit = b"0123456789abcdef"[(self.0 >> (4 * place)) as usize & 15];
-        }
-        f.write_str(std::str::from_utf8(&digits).map_err(|_| std::fmt::Error)?)
+        f.write_str(&String::from(*self))
     }
 }
 
@@ -61,7 +57,9 @@ impl FromStr for Uid {
 
 impl From<Uid> for String {
     fn from(uid: Uid) -> Self {
-        uid.to_string()
+        let digits =
+            uid.0.to_be_bytes().map(|byte| [byte >> 4, byte & 15].map(|half| b"0123456789abcdef"[usize::from(half)]));
+        String::from_utf8(digits.as_flattened().to_vec()).unwrap_or_default()
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_core::bus::Screen;
 use hookspan_core::observe::{PipelineObserver, StepAttempt};
 use hookspan_core::{Event, Failure, Millis, Outcome};
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
@@ -122,13 +123,31 @@ impl Metered {
         self.observer.ran(event, attempts, outcome);
     }
 
-    /// Counts and reports events that `types` and `when` left out.
-    pub fn skipped(&self, by_type: &[Arc<Event>], by_when: &[Arc<Event>]) {
-        for (events, reason) in [(by_type, &self.not_its_type), (by_when, &self.when_is_false)] {
-            if !events.is_empty() {
-                self.filtered.increment(events.len() as u64);
-                self.observer.skipped(events, reason);
-            }
+    /// Counts and reports events that `types` left out, or else `when`.
+    pub fn skipped(&self, events: &[Arc<Event>], refusal: &Refusal) {
+        if !events.is_empty() {
+            self.filtered.increment(events.len() as u64);
+            self.observer.skipped(
+                events,
+                if matches!(refusal, Refusal::Type) { &self.not_its_type } else { &self.when_is_false },
+            );
         }
+    }
+
+    pub fn screen(self: &Arc<Self>) -> Screen {
+        let metered = self.clone();
+        Box::new(move |events| {
+            let (mut run, mut reason) = (0..0, Refusal::Type);
+            for event in events {
+                let Err(refusal @ (Refusal::Type | Refusal::When)) = metered.pipeline.filter(event) else { break };
+                if std::mem::discriminant(&refusal) != std::mem::discriminant(&reason) {
+                    metered.skipped(&events[run.clone()], &reason);
+                    (run.start, reason) = (run.end, refusal);
+                }
+                run.end += 1;
+            }
+            metered.skipped(&events[run.clone()], &reason);
+            run.end
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hookspan_core::event::UNREADABLE;
 use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid};
-use hookspan_template::{Escape, Expression, Template};
+use hookspan_template::{Escape, EvalError, Expression, Template};
 
 pub struct Pipeline {
     pub name: String,
@@ -121,8 +121,8 @@ impl Pipeline {
         ConsumerSpec { name: self.name.clone(), sources, shared: self.is_shared() }
     }
 
-    /// Filters an event, and names its lane.
-    pub(crate) fn admit(&self, event: &Event) -> Result<Uid, Refusal> {
+    /// Applies `types` and `when`.
+    pub(crate) fn filter(&self, event: &Event) -> Result<(), Refusal> {
         let attributes = event.attributes();
         if attributes.kind == UNREADABLE && attributes.source == "bus" {
             let cause = Cause::new("the bus held a message that is not a CloudEvents JSON envelope");
@@ -131,22 +131,32 @@ impl Pipeline {
         if !self.types.is_empty() && !self.types.iter().any(|pattern| matches(pattern, &attributes.kind)) {
             return Err(Refusal::Type);
         }
-        let broken = |setting| move |error| Refusal::Broken { setting, cause: Cause::new(error) };
+
         if let Some(when) = &self.when
             && !when.test(&Scope::of(event)).map_err(broken("when"))?
         {
             return Err(Refusal::When);
         }
+        Ok(())
+    }
+
+    /// Filters an event, and names its lane.
+    pub(crate) fn admit(&self, event: &Event) -> Result<Uid, Refusal> {
+        self.filter(event)?;
         let render = |template: &Template| template.render(&Scope::of(event), Escape::None);
         let keyed = |key: &str| if key.is_empty() { event.uid() } else { Uid::of(&[key]) };
         Ok(match (&self.gather, &self.order) {
             (Gather::Digest { by: Some(by), .. }, _) => Uid::of(&[&render(by).map_err(broken("digest.by"))?]),
             (Gather::Digest { by: None, .. }, _) => Uid::of(&[""]),
-            (_, Order::Subject) => keyed(&attributes.subject),
+            (_, Order::Subject) => keyed(&event.attributes().subject),
             (_, Order::By(by)) => keyed(&render(by).map_err(broken("order_by"))?),
             (_, Order::None) => event.uid(),
         })
     }
+}
+
+fn broken(setting: &'static str) -> impl Fn(EvalError) -> Refusal {
+    move |error| Refusal::Broken { setting, cause: Cause::new(error) }
 }
 
 /// Whether `text` fits a pattern in which `*` stands for any run of characters.

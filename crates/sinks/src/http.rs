@@ -143,7 +143,7 @@ fn header(written: &At<String>, value: Template, d: &mut Diagnostics) -> Option<
 
 /// Adds the key by which a service can tell a retry from a new request.
 pub fn with_idempotency_key(request: Request, context: &StepContext) -> Result<Request, Failure> {
-    let key = HeaderValue::try_from(context.idempotency_key().to_string()).map_err(Failure::permanent)?;
+    let key = HeaderValue::try_from(String::from(context.idempotency_key())).map_err(Failure::permanent)?;
     Ok(request.header(const { HeaderName::from_static("idempotency-key") }, key))
 }
 

@@ -66,7 +66,7 @@ impl EvalError {
             format!("\"{key}\" was looked for in an empty object")
         } else {
             let more = if names.len() > MOST_LISTED { ", …" } else { "" };
-            format!("\"{key}\" is not among {}{more}", names[..names.len().min(MOST_LISTED)].join(", "))
+            format!("\"{key}\" is not among the fields: {}{more}", names[..names.len().min(MOST_LISTED)].join(", "))
         };
         Self::missing_with(written, &hint)
     }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use hookspan_core::Scope;
+use hookspan_core::json::write_text;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Number, Value};
@@ -66,7 +67,7 @@ impl Tree {
                 out.push(b'{');
                 for (index, (name, tree)) in fields.iter().enumerate() {
                     out.extend((index > 0).then_some(b','));
-                    serde_json::to_writer(&mut *out, name).map_err(EvalError::new)?;
+                    write_text(out, name);
                     out.push(b':');
                     tree.write(scope, out)?;
                 }

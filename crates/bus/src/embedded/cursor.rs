@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use hookspan_core::bus::WINDOW;
+use hookspan_core::bus::{Screen, WINDOW};
 use hookspan_core::{BusError, Delivery, Event};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -43,6 +43,7 @@ struct Reader {
     behind: Option<u64>,
     is_reading: bool,
     failure: Option<BusError>,
+    screen: Option<Screen>,
 }
 
 impl Reader {
@@ -81,11 +82,20 @@ impl Consumer {
         }
     }
 
-    /// Counts events that have just been committed, and queues them for a reader that keeps up.
-    pub fn offer<'a>(&self, events: impl Iterator<Item = (u64, &'a Arc<Event>)>) {
+    /// Counts events that have just been committed from position `first` on, and queues them for a reader that keeps up.
+    pub fn offer(&self, first: u64, events: &[Arc<Event>]) {
         let cursor = &mut *self.cursor.lock();
         cursor.is_dirty = true;
-        for (seq, event) in events {
+        // A cursor cannot pass over an event while an earlier one is yet to be handed out.
+        let reader = cursor.reader.as_ref().filter(|reader| reader.behind.is_none() && reader.queue.is_empty());
+        let ended = reader.and_then(|reader| reader.screen.as_ref()).map_or(0, |screen| screen(events));
+        if ended > 0 {
+            cursor.next = first + ended as u64;
+        }
+        if ended == events.len() {
+            return;
+        }
+        for (seq, event) in (first..).zip(events).skip(ended) {
             if cursor.backlog == 0 {
                 cursor.next = seq;
             }
@@ -122,6 +132,7 @@ impl Cursor {
             behind,
             is_reading: false,
             failure: None,
+            screen: None,
         });
         self.readings
     }
@@ -130,10 +141,16 @@ impl Cursor {
         self.reader.take_if(|reader| reader.id == id);
     }
 
+    pub fn set_screen(&mut self, id: u64, screen: Option<Screen>) {
+        if let Some(reader) = self.reader.as_mut().filter(|reader| reader.id == id) {
+            reader.screen = screen;
+        }
+    }
+
     /// Makes the reader's next call fail.
     pub fn fail(&mut self, error: BusError) {
         if let Some(reader) = &mut self.reader {
-            reader.failure = Some(error);
+            (reader.failure, reader.screen) = (Some(error), None);
         }
     }
 

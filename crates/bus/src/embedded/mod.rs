@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
+use hookspan_core::bus::Screen;
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Delivery, Event, Published, Subscription};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -155,6 +156,10 @@ impl Subscription for Reading {
             }
             has_news.await;
         }
+    }
+
+    fn screen(&self, screen: Option<Screen>) {
+        self.consumer.cursor.lock().set_screen(self.id, screen);
     }
 
     fn ack(&self, tags: &[u64]) {

@@ -172,7 +172,7 @@ impl Pump {
         match result {
             Ok((commit, positions)) => {
                 flushes.into_iter().for_each(|(_, reply)| drop(reply.send(Ok(()))));
-                self.hand_out(&commit, &positions);
+                self.hand_out(commit, &positions);
                 for (reply, position) in replies.into_iter().zip(positions) {
                     let _ = reply.send(Ok(position.map_or(Published::Duplicate, |_| Published::Stored)));
                 }
@@ -206,18 +206,15 @@ impl Pump {
         changed.map(|consumer| consumer.snapshot(self.head)).collect()
     }
 
-    fn hand_out(&mut self, commit: &Commit, positions: &[Option<u64>]) {
-        let stored =
-            commit.events.iter().zip(positions).filter_map(|((route, event), seq)| Some((*route, (*seq)?, event)));
-        let stored: Vec<_> = stored.collect();
-        for &(route, seq, _) in &stored {
-            self.routes.published(route, seq);
-            self.head = seq;
-        }
-        for run in stored.chunk_by(|a, b| a.0 == b.0) {
-            for consumer in &self.routes.all[run[0].0].consumers {
-                consumer.offer(run.iter().map(|&(_, seq, event)| (seq, event)));
-            }
+    fn hand_out(&mut self, commit: Commit, positions: &[Option<u64>]) {
+        let stored = commit.events.into_iter().zip(positions).filter(|(_, position)| position.is_some());
+        let (routes, events): (Vec<_>, Vec<_>) = stored.map(|(stored, _)| stored).unzip();
+        let mut rest = &events[..];
+        for run in routes.chunk_by(usize::eq) {
+            let (first, events) = (self.head + 1, rest.split_off(..run.len()).unwrap_or_default());
+            self.head += run.len() as u64;
+            self.routes.published(run[0], first, self.head);
+            self.routes.all[run[0]].consumers.iter().for_each(|consumer| consumer.offer(first, events));
         }
     }
 

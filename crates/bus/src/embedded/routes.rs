@@ -70,12 +70,12 @@ impl Routes {
         routes.map(|route| route.row.id).collect()
     }
 
-    pub fn published(&mut self, id: usize, seq: u64) {
+    pub fn published(&mut self, id: usize, first: u64, last: u64) {
         let route = &mut self.all[id];
         if route.row.pruned_to >= route.last {
-            route.row.pruned_to = seq - 1;
+            route.row.pruned_to = first - 1;
         }
-        route.last = seq;
+        route.last = last;
     }
 
     /// The next stretch of each route that all its consumers are past.

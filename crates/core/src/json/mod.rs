@@ -102,7 +102,9 @@ impl<'a> Object<'a> {
         let (Self(document, start, end), name) = (self, name.as_bytes());
         let count = (end - start) / 2;
         let at = if count as usize <= MOST_UNINDEXED {
-            (0..count).rev().map(|field| start + 2 * field).find(|&at| document.name(at) == name)
+            let is_named = |field: &[Node]| matches!(field[0], Node::Text(from, to) if (to - from) as usize == name.len() && document.text.as_bytes()[from as usize..].starts_with(name));
+            let found = document.nodes[start as usize..end as usize].chunks_exact(2).rposition(is_named);
+            found.map(|field| start + 2 * field as u32)
         } else {
             let place = |entry: &Node| if let Node::Name(at) = *entry { at } else { start };
             let index = &document.nodes[end as usize..(end + count) as usize];
@@ -151,6 +153,19 @@ impl<'a> Json<'a> {
     }
 }
 
+/// Appends `text` as a JSON string.
+pub fn write_text(out: &mut Vec<u8>, text: &str) {
+    // With no early exit, this check takes many bytes at a time.
+    if text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+        let _ = serde_json::to_writer(out, text);
+    } else {
+        out.reserve(text.len() + 2);
+        out.push(b'"');
+        out.extend_from_slice(text.as_bytes());
+        out.push(b'"');
+    }
+}
+
 impl Serialize for Json<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match *self {
@@ -178,6 +193,15 @@ mod tests {
         }
         for json in ["", "{", "[1,]", "1 2", "{1:2}", r#""\ud83d""#] {
             assert!(Document::parse(json).is_err(), "{json}");
+        }
+    }
+
+    #[test]
+    fn text_is_written_as_serde_json_writes_it() {
+        for text in ('\0'..='\u{100}').map(|character| format!("a{character}")) {
+            let mut out = Vec::new();
+            write_text(&mut out, &text);
+            assert_eq!(out, serde_json::to_vec(&text).unwrap());
         }
     }
 

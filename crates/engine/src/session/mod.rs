@@ -44,11 +44,6 @@ const TICK: Duration = Duration::from_millis(100);
 /// How often a session with nothing but parked events wakes, to report their age.
 const SLOW_TICK: Duration = Duration::from_secs(2);
 
-/// A pipeline that has filtered out this many events in a row lets the next ones pile up for a moment.
-/// Waking hundreds of such pipelines for every commit would cost more than the filtering does.
-const NAP_AFTER: usize = 100;
-const NAP: Duration = Duration::from_millis(25);
-
 /// Why a session ended in good order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -82,9 +77,6 @@ pub struct Session {
     excused: Millis,
     /// For a guest: how many events wait at the owner.
     waiting_elsewhere: usize,
-    /// How many events in a row were filtered out.
-    passed_over: usize,
-    naps_until: Option<Instant>,
     tick: Option<Instant>,
     reported: Instant,
     last_delivery: Instant,
@@ -120,8 +112,7 @@ impl Session {
             store_rests: None,
             excused: Millis(0),
             waiting_elsewhere: 0,
-            passed_over: 0,
-            naps_until: None,
+
             tick: None,
             reported: now,
             last_delivery: now,
@@ -143,6 +134,7 @@ impl Session {
         step_down: impl Future<Output = ()>,
     ) -> Result<End, Error> {
         let subscription = self.subscription.clone();
+        subscription.screen(Some(self.setting.metered.screen()));
         let mut step_down = pin!(step_down);
         let mut alarm = pin!(sleep_until(Instant::now()));
         let mut settling: Option<BoxFuture<'static, settle::Settled>> = None;
@@ -202,6 +194,7 @@ impl Session {
         if self.end.as_ref().is_none_or(|first| first.is_ok() && end.is_err()) {
             self.end = Some(end);
         }
+        self.subscription.screen(None);
         self.setting.stopping.cancel();
     }
 
@@ -224,6 +217,7 @@ impl Session {
             self.finish(Ok(End::Again));
         } else if !Arc::ptr_eq(&directions.metered, &before.metered) {
             self.setting = Arc::new(Setting { metered: directions.metered, ..Setting::clone(&self.setting) });
+            self.subscription.screen(Some(self.setting.metered.screen()));
             self.wake_all();
         } else if directions.wakes != before.wakes {
             self.wake_all();
@@ -245,12 +239,7 @@ impl Session {
         let waiting = self.lanes.parked + self.waiting_elsewhere;
         // What is in the inbox may be older than what is on the bus, so the first look comes first.
         let is_adopting = !self.inbox.is_empty() || self.look.is_some_and(|at| at <= self.last_delivery);
-        if self.end.is_some()
-            || self.naps_until.is_some()
-            || self.is_full()
-            || is_adopting
-            || self.gates.holds_back(waiting)
-        {
+        if self.end.is_some() || self.is_full() || is_adopting || self.gates.holds_back(waiting) {
             return 0;
         }
         (WINDOW - self.lanes.held).min(self.setting.metered.pipeline.max_waiting.saturating_sub(waiting))
@@ -264,7 +253,7 @@ impl Session {
     /// Filters deliveries, and puts the rest in their lanes.
     fn take(&mut self, deliveries: Vec<Delivery>) {
         let (metered, now) = (self.setting.metered.clone(), Instant::now());
-        let (count, mut ended, mut by_type, mut by_when) = (deliveries.len(), Vec::new(), Vec::new(), Vec::new());
+        let (mut ended, mut by_type, mut by_when) = (Vec::new(), Vec::new(), Vec::new());
         self.last_delivery = now;
         for Delivery { event, tag, redelivered } in deliveries {
             // The last owner parked it, and died before the bus had the ack.
@@ -286,9 +275,8 @@ impl Session {
             let held = Some(Held { event, tag, since: now, admitted: lane.is_some() });
             self.enqueue(Job { ticket, held, stored: false, noted: redelivered }, now);
         }
-        metered.skipped(&by_type, &by_when);
-        self.passed_over = if ended.len() == count { self.passed_over + count } else { 0 };
-        self.naps_until = (self.passed_over > NAP_AFTER && count < WINDOW / 2).then(|| now + NAP);
+        metered.skipped(&by_type, &Refusal::Type);
+        metered.skipped(&by_when, &Refusal::When);
         if !ended.is_empty() {
             self.subscription.ack(&ended);
         }
@@ -327,16 +315,13 @@ impl Session {
             self.tick = Some(self.tick.map_or(latest, |tick| tick.min(latest)));
         }
         let store = self.store_rests.or_else(|| if self.has_store_work() { Some(Instant::now()) } else { self.look });
-        [self.lanes.next_timer(), self.gates.next_opening(), self.tick, self.naps_until, store]
-            .into_iter()
-            .flatten()
-            .min()
+        [self.lanes.next_timer(), self.gates.next_opening(), self.tick, store].into_iter().flatten().min()
     }
 
     fn on_alarm(&mut self, is_settled: bool) {
         let now = Instant::now();
         self.store_rests.take_if(|until| *until <= now);
-        self.naps_until.take_if(|until| *until <= now);
+
         self.release_due(now);
         if self.tick.take_if(|tick| *tick <= now).is_none() {
             return;

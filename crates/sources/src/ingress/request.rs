@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hookspan_config::Span;
 use hookspan_core::intake::Accepted;
+use hookspan_core::json::write_text;
 use hookspan_core::{BusError, Cause, Event};
 use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER};
 use http::request::Parts;
@@ -50,7 +51,7 @@ impl Handler {
             Ok(answer) => return respond(StatusCode::OK, answer),
             Err(refusal) => refusal,
         };
-        let mut response = respond(refusal.status, error_body(&refusal.reason));
+        let mut response = respond(refusal.status, error_body(&refusal.reason).into());
         let headers = response.headers_mut();
         match refusal.status {
             StatusCode::METHOD_NOT_ALLOWED => headers.insert(ALLOW, HeaderValue::from_static("POST")),
@@ -63,7 +64,7 @@ impl Handler {
         response
     }
 
-    async fn handle(&self, head: &Parts, body: &mut Incoming) -> Result<String, Refusal> {
+    async fn handle(&self, head: &Parts, body: &mut Incoming) -> Result<Vec<u8>, Refusal> {
         let not_found = |reason: &str| Refusal::new(StatusCode::NOT_FOUND, reason);
         let path = head.uri.path().strip_prefix("/hooks/").ok_or_else(|| not_found("webhooks go to /hooks/SOURCE"))?;
         let (name, rest) = path.trim_end_matches('/').split_once('/').unwrap_or((path.trim_end_matches('/'), ""));
@@ -79,7 +80,7 @@ impl Handler {
         let mut share = self.budget.share();
         let reading = self.read(&running, webhook, head, rest, body, &mut share).await;
         match reading.inspect_err(|refusal| running.health.refused(refusal.status, &refusal.reason))? {
-            Reading::Handshake(answer) => Ok(answer.to_string()),
+            Reading::Handshake(answer) => Ok(answer.to_string().into()),
             Reading::Events(events) => self.publish(events).await.inspect_err(|refusal| {
                 running.health.complain("bus", format_args!("refused a webhook: {}", refusal.reason));
             }),
@@ -115,22 +116,24 @@ impl Handler {
     }
 
     /// Events go one after another, so that a failure halfway leaves none ahead of its turn.
-    async fn publish(&self, events: Vec<Event>) -> Result<String, Refusal> {
-        let mut answer = String::with_capacity(96);
+    async fn publish(&self, events: Vec<Event>) -> Result<Vec<u8>, Refusal> {
+        let mut answer = Vec::with_capacity(96);
         let mut outcome = None;
-        answer.push_str(r#"{"ids":["#);
+        answer.extend_from_slice(br#"{"ids":["#);
         for event in events {
             if outcome.is_some() {
-                answer.push(',');
+                answer.push(b',');
             }
-            answer.push_str(&serde_json::to_string(&event.attributes().id).unwrap_or_default());
+            write_text(&mut answer, &event.attributes().id);
             let accepted = self.sources.options.intake.accept(event).await.map_err(|error| match error {
                 BusError::TooLarge { .. } => Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, error.to_string()),
                 _ => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("the bus cannot take the event: {error}")),
             })?;
             outcome = outcome.filter(|&outcome| outcome == Accepted::Queued).or(Some(accepted));
         }
-        answer.extend([r#"],"status":""#, outcome.map_or("empty", Accepted::label), "\"}\n"]);
+        for part in [r#"],"status":""#, outcome.map_or("empty", Accepted::label), "\"}\n"] {
+            answer.extend_from_slice(part.as_bytes());
+        }
         Ok(answer)
     }
 }
@@ -172,7 +175,7 @@ pub fn error_body(reason: &str) -> String {
     format!("{}\n", json!({"error": Cause::new(reason).as_str()}))
 }
 
-fn respond(status: StatusCode, body: String) -> Response<Full<Bytes>> {
+fn respond(status: StatusCode, body: Vec<u8>) -> Response<Full<Bytes>> {
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));

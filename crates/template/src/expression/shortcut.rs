@@ -43,9 +43,15 @@ impl Shortcut {
     pub fn test(&self, scope: &Scope) -> Option<bool> {
         let mut is_certain = !self.has_other_parts;
         for (keys, expected) in &self.comparisons {
-            match View::Root(scope).follow(keys) {
-                Ok(View::Text(text)) if text == expected => {}
-                Ok(View::Text(_)) => return Some(false),
+            let in_data = match &keys[..] {
+                [root, path @ ..] if root == "data" => {
+                    scope.data.and_then(|data| path.iter().try_fold(data, |parent, key| parent.get(key)))
+                }
+                _ => None,
+            };
+            match in_data.map(View::from).or_else(|| View::Root(scope).follow(keys).ok()) {
+                Some(View::Text(text)) if text == expected => {}
+                Some(View::Text(_)) => return Some(false),
                 _ => is_certain = false,
             }
         }

@@ -14,9 +14,11 @@ mod syntax;
 use std::sync::Arc;
 
 use hookspan_core::Scope;
+use hookspan_core::json::write_text;
 use serde_json::Value;
 
 use self::helpers::Helper;
+use crate::view::View;
 use crate::{Escape, EvalError, SyntaxError};
 
 /// A compiled template. Clones share it.
@@ -120,11 +122,14 @@ impl Template {
     /// Appends [`Template::value`] as JSON.
     pub(crate) fn write_json(&self, scope: &Scope, out: &mut Vec<u8>) -> Result<(), EvalError> {
         match &self.0.parts[..] {
-            [Part::Text(text)] => serde_json::to_writer(out, text),
-            [Part::Value { term, .. }] => render::value(term, scope, |view| serde_json::to_writer(out, &view))?,
-            _ => serde_json::to_writer(out, &self.render(scope, Escape::None)?),
+            [Part::Text(text)] => write_text(out, text),
+            [Part::Value { term, .. }] => render::value(term, scope, |view| match view {
+                View::Text(text) => write_text(out, text),
+                _ => drop(serde_json::to_writer(out, &view)),
+            })?,
+            _ => write_text(out, &self.render(scope, Escape::None)?),
         }
-        .map_err(EvalError::new)
+        Ok(())
     }
 }
 

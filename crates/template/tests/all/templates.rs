@@ -68,7 +68,7 @@ fn a_missing_field_is_named_with_a_suggestion() {
             ("{{upper (truncate data.titel 5)}}", "data.titel is missing"),
             ("{{default data.a data.b}}", "data.b is missing"),
             ("{{data.onwer.name}}", "data.onwer.name is missing: did you mean \"owner\"?"),
-            ("{{data.owner.email}}", "\"email\" is not among name, id"),
+            ("{{data.owner.email}}", "\"email\" is not among the fields: name, id"),
             ("{{data.none.x}}", "\"x\" was looked for in null"),
             ("{{data.tags.[2]}}", "in a list of 2"),
             ("{{#each data.row}}{{/each}}", "did you mean \"rows\"?"),
