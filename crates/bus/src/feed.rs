@@ -12,14 +12,15 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
+
 use hookspan_core::bus::WINDOW;
-use hookspan_core::{BusError, Delivery, Event, Subscription, Uid};
+use hookspan_core::{BusError, Delivery, Subscription, Uid};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use crate::broker::within;
+use crate::echoes::Echoes;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -39,6 +40,7 @@ pub(crate) trait Reader<R>: Send + Sync + 'static {
 }
 
 pub(crate) struct Feed<R> {
+    pub echoes: Arc<Echoes>,
     state: Mutex<State<R>>,
     /// Events that the engine is done with, and that the broker may deliver again.
     finished: Arc<Mutex<HashSet<Uid>>>,
@@ -60,11 +62,6 @@ struct State<R> {
     unsent: Vec<(u64, R)>,
     unconfirmed: Vec<Uid>,
     flushes: Vec<oneshot::Sender<Result<(), BusError>>>,
-}
-
-/// Reads a message's body. A newer release's is refused, and stays on the broker.
-pub(crate) fn decode(body: Bytes) -> Result<Arc<Event>, BusError> {
-    Event::from_bus(body).map(Arc::new).map_err(|error| BusError::Refused(error.to_string()))
 }
 
 impl<R: Clone> Feed<R> {
@@ -229,7 +226,10 @@ impl<R: Send> Subscription for Handle<R> {
 }
 
 /// The subscriptions of this process, by consumer.
-pub(crate) struct Feeds<R>(Mutex<HashMap<String, Entry<R>>>);
+pub(crate) struct Feeds<R> {
+    entries: Mutex<HashMap<String, Entry<R>>>,
+    pub echoes: Arc<Echoes>,
+}
 
 struct Entry<R> {
     feeds: Vec<Weak<Feed<R>>>,
@@ -238,12 +238,12 @@ struct Entry<R> {
 
 impl<R: Clone + Send + 'static> Feeds<R> {
     pub fn new() -> Self {
-        Self(Mutex::default())
+        Self { entries: Mutex::default(), echoes: Arc::default() }
     }
 
     /// Starts a subscription, to which `expected` messages are on their way.
     pub fn start(&self, consumer: &str, reader: impl Reader<R>, expected: usize) -> Box<dyn Subscription> {
-        let mut entries = self.0.lock();
+        let mut entries = self.entries.lock();
         let new = || Entry { feeds: Vec::new(), finished: Arc::default() };
         let entry = entries.entry(consumer.to_owned()).or_insert_with(new);
         let state = State {
@@ -257,6 +257,7 @@ impl<R: Clone + Send + 'static> Feeds<R> {
             flushes: Vec::new(),
         };
         let feed = Arc::new(Feed {
+            echoes: self.echoes.clone(),
             state: Mutex::new(state),
             finished: entry.finished.clone(),
             filled: Notify::new(),
@@ -273,7 +274,7 @@ impl<R: Clone + Send + 'static> Feeds<R> {
     }
 
     pub fn was_read(&self, consumer: &str) -> bool {
-        self.0.lock().contains_key(consumer)
+        self.entries.lock().contains_key(consumer)
     }
 
     /// For each working subscription, its consumer and how many messages it has unacked.
@@ -293,7 +294,7 @@ impl<R: Clone + Send + 'static> Feeds<R> {
 
     pub async fn remove(&self, consumer: &str) {
         self.make_way(consumer, false).await;
-        self.0.lock().remove(consumer);
+        self.entries.lock().remove(consumer);
     }
 
     pub async fn close(&self) {
@@ -311,7 +312,7 @@ impl<R: Clone + Send + 'static> Feeds<R> {
 
     fn live(&self) -> Vec<(String, Arc<Feed<R>>)> {
         let mut live = Vec::new();
-        for (name, entry) in self.0.lock().iter() {
+        for (name, entry) in self.entries.lock().iter() {
             live.extend(entry.feeds.iter().filter_map(Weak::upgrade).map(|feed| (name.clone(), feed)));
         }
         live

@@ -6,6 +6,7 @@
 mod address;
 mod amqp;
 mod broker;
+mod echoes;
 pub mod embedded;
 mod feed;
 pub mod nats;

@@ -160,6 +160,7 @@ impl Bus for AmqpBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
         self.broker.publishing_link()?;
         let readers = self.broker.routes.readers(&event.attributes().source);
+        self.broker.feeds.echoes.expect(&event, readers.len());
         let (outcome, published) = oneshot::channel();
         within(PUBLISH_PATIENCE, "RabbitMQ", async {
             self.jobs.send(Job { event, readers, outcome }).await.map_err(|_| not_connected())?;

@@ -22,7 +22,7 @@ use tokio::time::Instant;
 use super::connect::failed;
 use super::{Broker, seen};
 use crate::broker::within;
-use crate::feed::{self, Feed, Reader};
+use crate::feed::{Feed, Reader};
 
 /// Every subscription has the same, so that it takes at once all that another left. If it took only
 /// a part and died, that part would be requeued behind the rest.
@@ -86,7 +86,7 @@ impl QueueReader {
             let mut deliveries = Vec::with_capacity(batch.len());
             let read: Result<(), BusError> = batch.into_iter().try_for_each(|message| {
                 let message = message.map_err(failed)?;
-                let event = feed::decode(message.data.into())?;
+                let event = feed.echoes.decode(message.data.into())?;
                 deliveries.push(Delivery { event, tag: message.delivery_tag, redelivered: message.redelivered });
                 Ok(())
             });

@@ -1,5 +1,6 @@
 //! Connecting to NATS, for the bus and for the state store.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event};
@@ -13,10 +14,11 @@ const RECONNECT: Backoff = Backoff::new(Duration::from_millis(50), Duration::fro
 /// Connects to one of the servers in `url`, and from then on reconnects for ever.
 ///
 /// It is `Unavailable` while no server answers, and `Refused` when one turns down the login or
-/// TLS fails. A request on the client times out after 2.5 s.
-pub async fn connect(url: &str, access: &Access) -> Result<Client, BusError> {
+/// TLS fails. A request on the client times out after 2.5 s. The log names the `purpose`.
+pub async fn connect(url: &str, access: &Access, purpose: &'static str) -> Result<Client, BusError> {
     let addresses = address::parse(url, ["nats", "tls"])?;
     let servers: Vec<String> = addresses.iter().map(Address::to_string).collect();
+    let was_lost = AtomicBool::new(false);
     let mut options = ConnectOptions::new()
         .name("hookspan")
         .connection_timeout(Duration::from_secs(3))
@@ -27,12 +29,16 @@ pub async fn connect(url: &str, access: &Access) -> Result<Client, BusError> {
             0 | 1 => Duration::ZERO,
             _ => RECONNECT.after(u32::try_from(attempts - 1).unwrap_or(u32::MAX)),
         })
-        .event_callback(|event| async move {
+        .event_callback(move |event| {
             match event {
-                Event::Disconnected => tracing::warn!("the connection to NATS is lost; reconnecting"),
-                Event::ServerError(error) => tracing::warn!(%error, "NATS reports an error"),
+                Event::Disconnected if !was_lost.swap(true, Relaxed) => {
+                    tracing::warn!(purpose, "the connection to NATS is lost; reconnecting")
+                }
+                Event::Connected if was_lost.swap(false, Relaxed) => tracing::info!(purpose, "NATS is connected again"),
+                Event::ServerError(error) => tracing::warn!(purpose, %error, "NATS reports an error"),
                 _ => {}
             }
+            async {}
         });
 
     // The servers of a cluster share their logins.

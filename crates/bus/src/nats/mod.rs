@@ -38,7 +38,7 @@ struct NatsBus {
 }
 
 pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
-    let client = connect(&options.url, &options.access).await?;
+    let client = connect(&options.url, &options.access, "bus").await?;
     let stop = CancellationToken::new();
     let background = stop.clone().drop_guard();
     if !store.is_shared() {
@@ -90,6 +90,7 @@ async fn watch(stream: &Stream, has_stream: &AtomicBool) {
 impl Bus for NatsBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
         let readers = self.routes.readers(&event.attributes().source);
+        self.feeds.echoes.expect(&event, readers.len());
         within(PUBLISH_PATIENCE, "NATS", publish::publish(&self.stream, &event, &readers)).await
     }
 

@@ -21,7 +21,7 @@ use tokio::time::Instant;
 
 use super::stream::{Stream, nanoseconds};
 use crate::broker::note_redeclared;
-use crate::feed::{self, Feed, Reader};
+use crate::feed::{Feed, Reader};
 
 /// The most that a durable has unacked, over all replicas.
 const MOST_UNACKED: u64 = 32 * WINDOW as u64;
@@ -158,7 +158,7 @@ impl Puller {
         }
         // Whatever an earlier durable left unacked is at the front of this one.
         let redelivered = deliveries > 1 || (tag <= self.inherited && place <= MOST_UNACKED);
-        feed.push(Delivery { event: feed::decode(message.payload)?, tag, redelivered }, reply, true);
+        feed.push(Delivery { event: feed.echoes.decode(message.payload)?, tag, redelivered }, reply, true);
         Ok(())
     }
 

@@ -45,7 +45,7 @@ impl NatsStore {
         if key::check(&options.namespace).is_err() || options.namespace.contains('/') {
             return Err(StoreError::Refused("--namespace takes letters, digits, `-` and `_`".into()));
         }
-        let client = hookspan_bus::nats::connect(url, &options.access).await.map_err(crate::from_bus)?;
+        let client = hookspan_bus::nats::connect(url, &options.access, "state").await.map_err(crate::from_bus)?;
         let bucket = |name: &str, listing_patience| {
             let bucket = format!("{}_{name}", options.namespace);
             Bucket(Stream { client: client.clone(), bucket, replicas: options.replicas.max(1), listing_patience })
