@@ -7,6 +7,8 @@ use hookspan_config::Size;
 use hookspan_core::{Access, Bus, BusError, Store, StoreError};
 use hookspan_state::State;
 
+use crate::commands::Failed;
+
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Bus and state")]
 pub struct Backends {
@@ -64,6 +66,18 @@ impl Backends {
     /// The embedded bus and SQLite state in `data_dir`.
     pub fn local(&self, data_dir: PathBuf) -> Self {
         Self { bus: "embedded".into(), state: None, data_dir, ..self.clone() }
+    }
+
+    /// Refuses a word where a URL belongs. clap would quote the value, which may be a mistyped URL with its password.
+    pub fn check(&self) -> Result<(), Failed> {
+        match (
+            self.is_embedded() || self.bus.contains("://"),
+            self.has_local_state() || self.state_url().contains("://"),
+        ) {
+            (false, _) => Err(Failed::Usage("--bus takes embedded, or a URL such as nats://127.0.0.1:4222".into())),
+            (_, false) => Err(Failed::Usage("--state takes sqlite, or a URL such as postgres://HOST/DATABASE".into())),
+            _ => Ok(()),
+        }
     }
 
     pub fn is_embedded(&self) -> bool {

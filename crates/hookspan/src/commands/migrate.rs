@@ -21,6 +21,7 @@ pub struct Args {
 const MIGRATED: &str = "migrated/at";
 
 pub async fn run(Args { backends: target }: Args) -> Result {
+    target.check()?;
     if target.is_embedded() {
         return Err(Failed::Usage("say where to: `hookspan migrate --bus nats://...` or `--bus amqp://...`".into()));
     }
@@ -42,7 +43,10 @@ pub async fn run(Args { backends: target }: Args) -> Result {
         let records = copy(&*state.store, &*remote.store).await?;
         state.store.save(MIGRATED, &Millis::now(), Expect::Any, None).await?;
         remote.close().await;
-        print(format!("copied {}: waiting events, dead letters, cursors and logins", counted(records, "record")))?;
+        print(format!(
+            "copied {} of state, with any waiting events, dead letters, cursors and logins",
+            counted(records, "record")
+        ))?;
     }
     state.close().await;
     print("now start `hookspan run` with the same --bus, --state and --namespace")

@@ -26,6 +26,7 @@ use crate::plan::{self, Plan};
 use crate::signals::{self, Signals};
 
 #[derive(clap::Args)]
+#[command(after_help = "Set HOOKSPAN_STATE_KEY to encrypt the OAuth tokens in the state store.")]
 pub struct Args {
     /// Pipeline files, or folders of them
     #[arg(required = true, value_name = "PATH")]
@@ -76,6 +77,7 @@ pub struct Args {
 const CLOSING: Duration = Duration::from_secs(3);
 
 pub async fn run(args: Args) -> Result {
+    args.backends.check()?;
     let Signals { stop, mut hangup } = signals::listen()?;
     signals::allow_many_sockets();
     logging::start(args.log_format, args.log_level);

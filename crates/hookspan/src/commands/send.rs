@@ -60,6 +60,10 @@ pub async fn run(Args { path, source, file, listen, headers }: Args) -> Result {
     let payload = read(&file).map_err(|error| Failed::because(format!("cannot read {}: {error}", file.display())))?;
     let post = found.post(payload, headers.into_iter().collect()).map_err(Failed::because)?;
 
+    if let Some(header) = post.lacks {
+        eprintln!("warning: this sender gives the event's type in a header; add -H '{header}: TYPE'");
+    }
+
     // A redirect would take the secret somewhere else.
     let mut client =
         reqwest::Client::builder().timeout(Duration::from_secs(60)).redirect(reqwest::redirect::Policy::none());

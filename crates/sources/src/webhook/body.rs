@@ -143,7 +143,10 @@ pub fn parse<'a>(body: &'a [u8], headers: &HeaderMap) -> Result<Payload<'a>, Str
         return Err("the body is empty".into());
     }
     let is_form = content.starts_with("payload=") || media.is_form() && content.contains('=');
-    if is_form && !content.starts_with(['{', '[', '"', '<']) {
+    // A form escapes these in its names. They show JSON with something before it, such as a shell's quote.
+    let has_json =
+        || content.split('&').any(|pair| pair.split('=').next().is_some_and(|name| name.contains(['{', '"'])));
+    if is_form && !content.starts_with(['[', '<']) && (content.starts_with("payload=") || !has_json()) {
         return form(content, &media);
     }
     Payload::from_json(text)

@@ -88,6 +88,8 @@ pub struct Post {
     pub path: String,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
+    /// The header from which the event would take its type, if that is missing.
+    pub lacks: Option<&'static str>,
 }
 
 /// An event as its sender describes it.
@@ -183,11 +185,13 @@ impl Webhook {
 
     pub fn post(&self, source: &str, mut body: Vec<u8>, mut headers: HeaderMap) -> Result<Post, String> {
         headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+        let mut lacks = None;
         if let Sender::Other(scheme, _) = self.sender {
+            lacks = senders::type_header(scheme).filter(|name| !headers.contains_key(*name));
             senders::freshen(scheme, &mut headers, &mut body, Millis::now());
         }
         self.verifier.sign(&mut headers, &body)?;
-        Ok(Post { path: self.verifier.path(source), headers, body })
+        Ok(Post { path: self.verifier.path(source), headers, body, lacks })
     }
 }
 

@@ -51,6 +51,15 @@ pub fn draft<'a>(scheme: Scheme, payload: Payload<'a>, headers: &HeaderMap) -> D
     Draft { attributes: Attributes { id, kind, time, ..Attributes::default() }, origin, payload }
 }
 
+/// For a sender whose bodies do not give the type, the header that does.
+pub fn type_header(scheme: Scheme) -> Option<&'static str> {
+    match scheme {
+        Scheme::Github => Some("x-github-event"),
+        Scheme::Shopify => Some("x-shopify-topic"),
+        _ => None,
+    }
+}
+
 fn dotted(noun: String, verb: String) -> String {
     if noun.is_empty() || verb.is_empty() { noun } else { format!("{noun}.{verb}") }
 }
