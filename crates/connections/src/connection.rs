@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_core::observe::Excerpt;
 use hookspan_core::{Exchange, Failure, Leases, Millis, Trace};
 use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -288,8 +289,8 @@ fn record(trace: &Trace, request: &Request, url: &Url, reply: Option<&Reply>) {
     trace.record(Exchange {
         method: request.method.as_str().into(),
         url: url.as_str().into(),
-        request: request.body.clone(),
+        request: Excerpt::of(&request.body),
         status: reply.map(|reply| reply.status.as_u16()),
-        reply: reply.map(|reply| reply.body.clone()).unwrap_or_default(),
+        reply: reply.map(|reply| Excerpt::of(&reply.body)).unwrap_or_default(),
     });
 }

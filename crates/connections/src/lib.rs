@@ -19,8 +19,9 @@ mod pool;
 mod registry;
 mod reply;
 mod request;
+mod room;
 mod signing;
-mod wire;
+pub mod wire;
 
 use std::sync::Arc;
 

@@ -17,7 +17,8 @@ use rustls::{ClientConfig, RootCertStore};
 use url::{Position, Url};
 
 use crate::pool::{LARGEST_BODY, Pool};
-use crate::wire::{self, AGENT, Broken, append};
+use crate::room::Room;
+use crate::wire::{self, AGENT, Broken};
 use crate::{Reply, address};
 
 const LONGEST_CONNECT: Duration = Duration::from_secs(10);
@@ -32,9 +33,7 @@ static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
 /// and an `http://` service never needs the system's certificates.
 pub(crate) struct Network {
     timeout: Duration,
-    max_reply: u64,
-    private_roots: RootCertStore,
-    origins: RwLock<Vec<Arc<Origin>>>,
+    room: Room, private_roots: RootCertStore, origins: RwLock<Vec<Arc<Origin>>>,
 }
 
 struct Origin {
@@ -49,7 +48,7 @@ struct Origin {
 
 impl Network {
     pub fn new(timeout: Duration, max_reply: u64, private_roots: RootCertStore) -> Self {
-        Self { timeout, max_reply, private_roots, origins: RwLock::default() }
+        Self { timeout, room: Room::new(max_reply), private_roots, origins: RwLock::default() }
     }
 
     /// Closes idle connections that are of no more use.
@@ -67,7 +66,7 @@ impl Network {
             return Box::pin(self.send_by_client(method, url, headers, body)).await;
         };
         let now = Instant::now();
-        let sending = pool.send(method, wire::request(method, url, headers, body), self.max_reply, now);
+        let sending = pool.send(method, wire::request(method, url, headers, body), &self.room, now);
         match tokio::time::timeout(self.timeout, sending).await {
             Ok(result) => result.map_err(|broken| self.explain(url, broken)),
             Err(_) => Err(self.timed_out(url)),
@@ -157,11 +156,11 @@ impl Network {
 
     async fn read(&self, url: &Url, mut response: Response) -> Result<Reply, Failure> {
         let (status, headers) = (response.status(), response.headers().into());
-        let mut body = Vec::new();
+        let mut body = self.room.body(status);
         while let Some(chunk) = response.chunk().await.map_err(|error| self.failed(url, error))?
-            && append(&mut body, &chunk, status, self.max_reply).map_err(|broken| self.explain(url, broken))?
+            && body.add(&chunk).await.map_err(|broken| self.explain(url, broken))?
         {}
-        Ok(Reply { status, headers, body: body.into() })
+        Ok(Reply { status, headers, body: body.bytes.into() })
     }
 
     fn failed(&self, url: &Url, error: reqwest::Error) -> Failure {
@@ -189,7 +188,7 @@ impl Network {
             }
             Broken::TooLong(status) => Failure::permanent(format!(
                 "the reply (HTTP {status}) is larger than the connection's `max_reply` of {}",
-                Size(self.max_reply)
+                Size(self.room.max_reply)
             )),
         }
     }

@@ -19,6 +19,7 @@ use tokio::net::TcpStream;
 use tower_service::Service;
 
 use crate::Reply;
+use crate::room::Room;
 use crate::wire::{self, BoxError, Broken, talking};
 
 /// Nothing is read until the request is written, so it must fit in the sockets' buffers: a server
@@ -60,7 +61,7 @@ impl Pool {
     }
 
     /// Sends what [`wire::request`] made.
-    pub async fn send(&self, method: &Method, request: Vec<u8>, max_reply: u64, now: Instant) -> Result<Reply, Broken> {
+    pub async fn send(&self, method: &Method, request: Vec<u8>, room: &Room, now: Instant) -> Result<Reply, Broken> {
         let idle =
             std::iter::from_fn(|| self.idle.lock().pop()).find_map(|mut line| line.is_usable(now).then_some(line));
         let mut line = match idle {
@@ -70,7 +71,7 @@ impl Pool {
         line.stream.write_all(&request).await.map_err(talking)?;
         drop(request);
         line.stream.flush().await.map_err(talking)?;
-        let (reply, is_reusable) = wire::reply(&mut line.stream, method, max_reply).await?;
+        let (reply, is_reusable) = wire::reply(&mut line.stream, method, room).await?;
         if is_reusable && line.stream.buffer().is_empty() {
             line.used = now;
             self.idle.lock().push(line);

@@ -10,6 +10,8 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use url::{Position, Url};
 
 use crate::Reply;
+use crate::room::Body;
+pub use crate::room::Room;
 use crate::reply::Headers;
 
 pub(crate) const AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
@@ -17,10 +19,10 @@ pub(crate) const AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
 const MOST_HEADERS: usize = 100;
 const LONGEST_HEAD: usize = 256 << 10;
 
-pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 #[derive(Debug)]
-pub(crate) enum Broken {
+pub enum Broken {
     /// Nothing was sent.
     Connecting(BoxError),
     Talking(BoxError),
@@ -34,16 +36,6 @@ pub(crate) fn talking(error: impl Into<BoxError>) -> Broken {
 
 fn cut_short() -> Broken {
     talking("connection closed before message completed")
-}
-
-/// Adds to a reply's body. False when the rest is to be left unread: the status of a failure says all
-/// that matters, however long its page is.
-pub(crate) fn append(body: &mut Vec<u8>, chunk: &[u8], status: StatusCode, max_reply: u64) -> Result<bool, Broken> {
-    if (body.len() + chunk.len()) as u64 > max_reply {
-        return if status.is_success() { Err(Broken::TooLong(status)) } else { Ok(false) };
-    }
-    body.extend_from_slice(chunk);
-    Ok(true)
 }
 
 /// The types of the method, the URL and the headers rule out line breaks. The caller rules out the
@@ -91,11 +83,10 @@ struct Head {
 }
 
 /// Reads the reply to `method`, and says whether the connection can carry another request.
-pub(crate) async fn reply(
+pub async fn reply(
     stream: &mut (impl AsyncBufRead + Unpin),
     method: &Method,
-    max_reply: u64,
-) -> Result<(Reply, bool), Broken> {
+    room: &Room, ) -> Result<(Reply, bool), Broken> {
     let mut text = Vec::new();
     let Head { status, framing, keeps_open } = loop {
         let (before, read) = (text.len(), stream.fill_buf().await.map_err(talking)?);
@@ -111,13 +102,13 @@ pub(crate) async fn reply(
             None => {}
         }
     };
-    let mut body = Body { bytes: Vec::new(), status, max_reply };
+    let mut body = room.body(status);
     let is_bare = method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
     let is_whole = match framing {
         _ if is_bare => true,
-        Framing::Length(length) => body.read(stream, Some(length)).await?,
-        Framing::Chunks => Box::pin(body.read_chunks(stream)).await?,
-        Framing::Close => body.read(stream, None).await?,
+        Framing::Length(length) => read(stream, &mut body, Some(length)).await?,
+        Framing::Chunks => Box::pin(read_chunks(stream, &mut body)).await?,
+        Framing::Close => read(stream, &mut body, None).await?,
     };
     let is_reusable = keeps_open && is_whole && (is_bare || framing != Framing::Close);
     Ok((Reply { status, headers: Headers::from_head(text), body: body.bytes.into() }, is_reusable))
@@ -154,24 +145,15 @@ fn parse_head(text: &mut Vec<u8>) -> Result<Option<Head>, Broken> {
     Ok(Some(Head { status, framing, keeps_open }))
 }
 
-/// Each of its methods says whether it read all that it was asked to.
-struct Body {
-    bytes: Vec<u8>,
-    status: StatusCode,
-    max_reply: u64,
-}
-
-impl Body {
-    /// Reads so many bytes, or with None all that there are.
-    async fn read(&mut self, stream: &mut (impl AsyncBufRead + Unpin), length: Option<u64>) -> Result<bool, Broken> {
-        let mut left = length.unwrap_or(u64::MAX);
+/// Reads so many bytes, or with None all that there are. False if the body wants no more.
+async fn read(stream: &mut (impl AsyncBufRead + Unpin), body: &mut Body<'_>, length: Option<u64>) -> Result<bool, Broken> {        let mut left = length.unwrap_or(u64::MAX);
         while left > 0 {
             let read = stream.fill_buf().await.map_err(talking)?;
             let count = read.len().min(usize::try_from(left).unwrap_or(usize::MAX));
             if count == 0 {
                 return if length.is_none() { Ok(true) } else { Err(cut_short()) };
             }
-            if !append(&mut self.bytes, &read[..count], self.status, self.max_reply)? {
+            if !body.add(&read[..count]).await? {
                 return Ok(false);
             }
             stream.consume(count);
@@ -180,22 +162,20 @@ impl Body {
         Ok(true)
     }
 
-    async fn read_chunks(&mut self, stream: &mut (impl AsyncBufRead + Unpin)) -> Result<bool, Broken> {
+    async fn read_chunks(stream: &mut (impl AsyncBufRead + Unpin), body: &mut Body<'_>) -> Result<bool, Broken> {
         let malformed = || talking("a chunk of the reply is malformed");
         loop {
             let size = line(stream).await?;
             // httparse reads a line with no digits as the last chunk, which would cut the body short.
             match httparse::parse_chunk_size(&size).ok().filter(|_| size[0].is_ascii_hexdigit()) {
                 Some(Status::Complete((_, 0))) => break,
-                Some(Status::Complete((_, size))) if !self.read(stream, Some(size)).await? => return Ok(false),
+                Some(Status::Complete((_, size))) if !read(stream, body, Some(size)).await? => return Ok(false),
                 Some(Status::Complete(_)) if line(stream).await? == b"\r\n" => {}
                 _ => return Err(malformed()),
             }
         }
         while !line(stream).await?.trim_ascii().is_empty() {}
-        Ok(true)
-    }
-}
+        Ok(true) }
 
 /// A line, with its end.
 async fn line(stream: &mut (impl AsyncBufRead + Unpin)) -> Result<Vec<u8>, Broken> {
@@ -215,7 +195,7 @@ mod tests {
         let mut outcomes = Vec::new();
         for piece in [1, 2, 7, 4096] {
             let (mut stream, mut rest) = (BufReader::with_capacity(piece, sent.as_bytes()), String::new());
-            let outcome = reply(&mut stream, &method, 10).await;
+            let outcome = reply(&mut stream, &method, &Room::new(10)).await;
             stream.read_to_string(&mut rest).await.unwrap();
             outcomes.push(outcome.ok().map(|(reply, is_reusable)| (reply.text().into_owned(), is_reusable, rest)));
         }
@@ -271,14 +251,14 @@ mod tests {
             assert_eq!(read(Method::GET, &sent).await, None, "{sent:?}");
         }
         let endless = format!("{OK}a: {}", "b".repeat(2 * LONGEST_HEAD));
-        let error = reply(&mut BufReader::new(endless.as_bytes()), &Method::GET, 10).await.unwrap_err();
+        let error = reply(&mut BufReader::new(endless.as_bytes()), &Method::GET, &Room::new(10)).await.unwrap_err();
         assert!(format!("{error:?}").contains("256KiB"));
     }
 
     #[tokio::test]
     async fn a_long_error_page_gives_its_status_and_ends_the_connection() {
         let sent = "HTTP/1.1 503 Busy\r\nRETRY-after:  7 \r\nContent-Length: 11\r\n\r\n01234567890";
-        let (reply, is_reusable) = reply(&mut sent.as_bytes(), &Method::GET, 10).await.unwrap();
+        let (reply, is_reusable) = reply(&mut sent.as_bytes(), &Method::GET, &Room::new(10)).await.unwrap();
         assert_eq!((reply.status.as_u16(), reply.retry_after().unwrap().as_secs(), is_reusable), (503, 7, false));
     }
 

@@ -130,7 +130,7 @@ impl Lanes {
         match &job.held {
             Some(held) => {
                 self.held += 1;
-                self.held_bytes += held.event.envelope().len();
+                self.held_bytes += held.event.bytes();
                 self.holding.insert(key);
             }
             None => self.parked += 1,
@@ -158,7 +158,7 @@ impl Lanes {
         match &job.held {
             Some(held) => {
                 self.held -= 1;
-                self.held_bytes -= held.event.envelope().len();
+                self.held_bytes -= held.event.bytes();
             }
             None => self.parked -= 1,
         }
@@ -176,7 +176,7 @@ impl Lanes {
         let jobs = self.lanes.get_mut(&key).into_iter().flat_map(|lane| lane.jobs.iter_mut().rev());
         for held in jobs.map_while(|job| job.held.take()) {
             self.held -= 1;
-            self.held_bytes -= held.event.envelope().len();
+            self.held_bytes -= held.event.bytes();
             self.parked += 1;
             tags.push(held.tag);
         }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use hookspan_core::observe::StepAttempt;
+use hookspan_core::observe::{SHOWN_ATTEMPTS, StepAttempt};
 use hookspan_core::{
-    Event, Expect, Failure, Lease, Millis, Revision, Scope, StepContext, Store, StoreError, Trace, Uid,
+    Event, Exchange, Expect, Failure, Lease, Millis, Revision, Scope, StepContext, Store, StoreError, Trace, Uid,
 };
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
@@ -83,7 +83,7 @@ impl Pass<'_> {
             // Noting just before the next call, and not after each, spares the last step a write.
             let failed = |error| Halt::Failed { step: index, failure: Failure::from(error) };
             let output = if let Some(list) = &step.for_each {
-                let items = list.list(&self.scope(&[])).map_err(failed)?;
+                let items = list.list(&self.scope(&[]), Pipeline::MAX_ITEMS + 1).map_err(failed)?;
                 // Boxed, so that the common pass stays small.
                 Box::pin(self.fan_out(index, items)).await?
             } else if self.is_wanted(index, &[]).map_err(failed)? {
@@ -163,7 +163,10 @@ impl Pass<'_> {
 
         let (took, failure) = (clock.elapsed(), result.as_ref().err().cloned());
         meters.attempted(failure.as_ref(), took);
-        let exchanges = trace.into_exchanges();
+        let mut exchanges = trace.into_exchanges();
+if self.attempts.iter().filter(|earlier| earlier.failure.is_some() == failure.is_some()).nth(SHOWN_ATTEMPTS).is_some() {
+exchanges.retain(|exchange| exchange.method == Exchange::LOG);
+}
         self.attempts.push(StepAttempt { step: meters.name.clone(), item, started, took, exchanges, failure });
         let output = result.map_err(|failure| Halt::Failed { step: index, failure })?;
         self.worked |= 1u64.checked_shl(index as u32).unwrap_or(0);
@@ -183,9 +186,7 @@ impl Pass<'_> {
     async fn fan_out(&mut self, index: usize, items: Vec<Value>) -> Result<Value, Halt> {
         let permanent = |cause: String| Halt::Failed { step: index, failure: Failure::permanent(cause) };
         if items.len() > Pipeline::MAX_ITEMS {
-            let (count, limit) = (items.len(), Pipeline::MAX_ITEMS);
-            return Err(permanent(format!("for_each gave {count} items, and the limit is {limit}")));
-        }
+return Err(permanent(format!("for_each gave too many items: the limit is {}", Pipeline::MAX_ITEMS)));        }
         let (name, store) = (self.setting.metered.name(), &self.setting.store);
         let notes = format!("item/{name}/{}/{}/", self.event.uid(), Uid::of(&[&self.mark(index).name]));
         let list = Uid::of(&[&serde_json::to_string(&items).unwrap_or_default()]);

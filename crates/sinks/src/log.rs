@@ -2,6 +2,7 @@
 
 use async_trait::async_trait;
 use hookspan_config::{Diagnostics, Node};
+use hookspan_core::observe::Excerpt;
 use hookspan_core::{Exchange, Failure, Step, StepContext, redact};
 use hookspan_template::{Escape, Template};
 use schemars::JsonSchema;
@@ -35,7 +36,7 @@ impl Step for LogStep {
         let event_id = context.scope.event.map(|event| event.id.as_str());
         // A YAML block ends with a line break, which would leave a blank line.
         tracing::info!(pipeline = context.pipeline, event_id, "{}", redact(message.trim_end_matches('\n')));
-        context.trace.record(Exchange { method: "LOG".into(), request: message.into(), ..Exchange::default() });
+        context.trace.record(Exchange { method: Exchange::LOG.into(), request: Excerpt::whole(message.into()), ..Exchange::default() });
         Ok(Value::Null)
     }
 }

@@ -61,7 +61,10 @@ impl Document {
         self.nodes.len().checked_sub(1).map_or(Json::Null, |last| self.value(last as u32))
     }
 
-    fn value(&self, at: u32) -> Json<'_> {
+    /// The memory that it takes.
+pub fn bytes(&self) -> usize { self.text.len() + size_of_val(&self.nodes[..]) }
+
+fn value(&self, at: u32) -> Json<'_> {
         match self.nodes[at as usize] {
             Node::Null | Node::Name(_) => Json::Null,
             Node::Bool(value) => Json::Bool(value),

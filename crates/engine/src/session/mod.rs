@@ -35,7 +35,7 @@ use crate::records::{self, Ticket};
 use crate::steps::Setting;
 use crate::supervisor::{Directions, Phase};
 
-/// The most payload that a session holds in memory, give or take one batch.
+/// The most memory that a session's events take, give or take one batch.
 const WINDOW_BYTES: usize = 8 << 20;
 
 /// How often held events are checked for having waited too long.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use hookspan_core::observe::StepAttempt;
+use hookspan_core::observe::{Excerpt, SHOWN_ATTEMPTS, StepAttempt};
 use hookspan_core::{Event, Millis, Outcome, Uid, redact};
 use serde::{Deserialize, Serialize};
 
@@ -18,9 +18,6 @@ const LONGEST_BODY: usize = 8 << 10;
 /// A cut may fall inside a secret, which no search would then find. So this much more is kept, and
 /// dropped once the secrets are out.
 const MARGIN: usize = 2 << 10;
-
-/// A `for_each` makes up to 10,000 attempts. Those that failed are kept first.
-const MOST_ATTEMPTS: usize = 50;
 
 /// Where an event stands in a pipeline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -131,10 +128,10 @@ impl Heading {
 
 impl Detail {
     pub fn new(event: &Event, mut attempts: Vec<StepAttempt>) -> Self {
-        let attempts_left_out = attempts.len().saturating_sub(MOST_ATTEMPTS);
+        let attempts_left_out = attempts.len().saturating_sub(SHOWN_ATTEMPTS);
         if attempts_left_out > 0 {
             attempts.sort_by_key(|attempt| attempt.failure.is_none());
-            attempts.truncate(MOST_ATTEMPTS);
+            attempts.truncate(SHOWN_ATTEMPTS);
             attempts.sort_by_key(|attempt| (attempt.started, attempt.item));
         }
         Self {
@@ -174,9 +171,9 @@ impl Attempt {
         let calls = attempt.exchanges.iter().map(|exchange| Call {
             method: exchange.method.as_str().into(),
             url: Body::new(exchange.url.as_bytes(), LONGEST_BODY),
-            request: Body::new(&exchange.request, LONGEST_BODY),
+            request: Body::of(&exchange.request),
             status: exchange.status,
-            reply: Body::new(&exchange.reply, LONGEST_BODY),
+            reply: Body::of(&exchange.reply),
         });
         Self {
             step: attempt.step.clone(),
@@ -197,7 +194,9 @@ impl Body {
         Self { text, cut_from: (kept.len() < bytes.len()).then_some(bytes.len()) }
     }
 
-    fn scrub(&mut self) {
+    fn of(excerpt: &Excerpt) -> Self { let body = Self::new(&excerpt.start, LONGEST_BODY); Self { cut_from: body.cut_from.and(Some(excerpt.whole_size)), ..body } }
+
+fn scrub(&mut self) {
         let text = scrub(&self.text);
         let margin = if self.cut_from.is_some() { MARGIN } else { 0 };
         self.text = text[..text.floor_char_boundary(text.len().saturating_sub(margin))].into();

@@ -2,7 +2,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_core::observe::StepAttempt;
+use hookspan_core::observe::{Excerpt, StepAttempt};
 use hookspan_core::{Attributes, Cause, Event, Exchange, Millis, Observer, Outcome, Secret, Store};
 use serde_json::{Value, json};
 
@@ -15,7 +15,7 @@ fn event(id: impl ToString, data: Value) -> Arc<Event> {
 }
 
 fn attempt(reply: &str) -> Vec<StepAttempt> {
-    let exchanges = vec![Exchange { reply: reply.to_owned().into(), ..Exchange::default() }];
+    let exchanges = vec![Exchange { reply: Excerpt::whole(reply.to_owned().into()), ..Exchange::default() }];
     vec![StepAttempt {
         step: "post".into(),
         item: None,

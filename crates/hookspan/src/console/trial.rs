@@ -56,7 +56,7 @@ impl Trial {
             Usage::Url => template()?.render(scope, Escape::Url),
             Usage::Json => template()?.value(scope).map(|value| format!("{value:#}")),
             Usage::Condition => expression()?.test(scope).map(|truth| truth.to_string()),
-            Usage::List => expression()?.list(scope).map(|items| format!("{:#}", Value::from(items))),
+            Usage::List => expression()?.list(scope, usize::MAX).map(|items| format!("{:#}", Value::from(items))),
         })
     }
 }

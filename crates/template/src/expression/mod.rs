@@ -14,7 +14,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use cel::common::ast::Expr;
-use cel::common::types::CelBool;
+use cel::common::types::{CelBool, CelList};
 use cel::common::value::{CowVal, Val};
 use cel::context::VariableResolver;
 use cel::{Context, ExecutionError, IdedExpr};
@@ -97,26 +97,31 @@ impl Expression {
         })
     }
 
-    /// Evaluates an expression that must give a list.
-    pub fn list(&self, scope: &Scope) -> Result<Vec<Value>, EvalError> {
-        match self.value(scope)? {
-            Value::Array(items) => Ok(items),
-            other => {
-                Err(EvalError::new(format_args!("`{}` gives {}, not a list", self.source(), View::from(&other).kind())))
-            }
-        }
-    }
+/// Evaluates an expression that must give a list, and gives its first `most` items. Millions of them
+/// would take many times the room of the payload.
+pub fn list(&self, scope: &Scope, most: usize) -> Result<Vec<Value>, EvalError> {
+if let Some(list) = self.as_path(scope).filter(|found| found.list_len().is_some()) {
+return Ok(list.items().take(most).map(View::to_value).collect());
+}
+self.evaluate(scope, |result| {
+let list = result.downcast_ref::<CelList>().ok_or_else(|| self.wrong_type(result, "a list"))?;
+let items = list.inner().iter().take(most).map(|item| values::to_json(item.as_ref()));
+items.collect::<Option<_>>().ok_or_else(|| self.wrong_type(result, "JSON"))
+}) }
 
-    /// Evaluates to JSON. What it takes from the scope unchanged keeps its digits and its order.
-    pub fn value(&self, scope: &Scope) -> Result<Value, EvalError> {
-        if let Expr::Ident(name) = &self.0.tree.expr
-            && let Some(Slot { keys, read: Read::Value }) = slot(&self.0.slots, name)
-            && let Ok(found) = View::Root(scope).follow(keys)
-        {
-            return Ok(found.to_value());
-        }
-        self.evaluate(scope, |result| values::to_json(result).ok_or_else(|| self.wrong_type(result, "JSON")))
-    }
+/// Evaluates to JSON. What it takes from the scope unchanged keeps its digits and its order.
+pub fn value(&self, scope: &Scope) -> Result<Value, EvalError> {
+match self.as_path(scope) {
+Some(found) => Ok(found.to_value()),
+None => self.evaluate(scope, |result| values::to_json(result).ok_or_else(|| self.wrong_type(result, "JSON"))),
+} }
+
+/// What it leads to, if it is only a path.
+fn as_path<'a>(&'a self, scope: &'a Scope) -> Option<View<'a>> {
+let Expr::Ident(name) = &self.0.tree.expr else { return None };
+let Slot { keys, read: Read::Value } = slot(&self.0.slots, name)? else { return None };
+View::Root(scope).follow(keys).ok()
+}
 
     fn evaluate<T>(&self, scope: &Scope, take: impl FnOnce(&dyn Val) -> Result<T, EvalError>) -> Result<T, EvalError> {
         let variables = Variables { slots: &self.0.slots, root: View::Root(scope) };

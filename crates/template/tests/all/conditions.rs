@@ -104,7 +104,7 @@ fn what_could_never_be_evaluated_is_refused_at_load() {
 #[test]
 fn lists_keep_the_payloads_digits_and_order() {
     let event = event(DOC);
-    let list = |source| parse(source).list(&Scope::of(&event)).map(|items| Value::from(items).to_string());
+    let list = |source| parse(source).list(&Scope::of(&event), usize::MAX).map(|items| Value::from(items).to_string());
     assert_eq!(list("data.rows").unwrap(), event.data().to_value()["rows"].to_string());
     assert_eq!(
         list("data.rows.filter(r, r.z < 2)").unwrap(),

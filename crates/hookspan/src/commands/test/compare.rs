@@ -3,7 +3,7 @@
 //! Both are made JSON, what happened is cut down to the parts that the test mentions, and the two are
 //! shown as a diff. So a diff holds nothing that the author chose to leave open.
 
-use hookspan_core::Outcome;
+use hookspan_core::{Exchange, Outcome};
 use hookspan_engine::Rehearsal;
 use serde_json::{Map, Value, json};
 use similar::TextDiff;
@@ -20,11 +20,11 @@ pub fn differences(expect: &Expectation, runs: &[Rehearsal], requests: &[Request
     }
     if let Some(expected) = &expect.logs {
         let exchanges = runs.iter().flat_map(|run| &run.attempts).flat_map(|attempt| &attempt.exchanges);
-        let logs = exchanges.filter(|exchange| exchange.method == "LOG");
+        let logs = exchanges.filter(|exchange| exchange.method == Exchange::LOG);
         problems.extend(diff(
             "logs",
             &json!(expected),
-            logs.map(|log| String::from_utf8_lossy(&log.request)).collect(),
+            logs.map(|log| String::from_utf8_lossy(&log.request.start)).collect(),
         ));
     }
     problems
