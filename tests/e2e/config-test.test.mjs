@@ -97,3 +97,11 @@ test("having no tests is no success", async (t) => {
   assert.equal(code, 1);
   assert.match(stderr, /no tests/);
 });
+
+test("a digest runs for each `max` events of a burst", async (t) => {
+  const steps = [{ type: "log", message: "{{len events}}" }];
+  const files = { "more.yaml": { pipelines: { few: { from: "notes", digest: { every: "1m", max: 2 }, steps } } } };
+  const payloads = [1, 2, 3, 4, 5].map((id) => ({ id }));
+  const { code, output } = await runTests(t, [{ name: "five", pipeline: "few", payloads, expect: { logs: ["2", "2", "1"] } }], { files });
+  assert.equal(code, 0, output);
+});

@@ -28,6 +28,27 @@ describe("edges", { concurrency: 3 }, () => {
     assert.deepEqual(paths(sink.requests), ["/items/7"]);
   });
 
+  test("events that are filtered out are counted once, follow an edit, and leave no backlog through kill -9", async (t) => {
+    const wanting = (n) => ({ p: pipeline({ when: `data.n == ${n}` }), none: pipeline({ types: ["other"] }) });
+    const { sink, bridge, flood, edit, ended, backlog } = await setUp(t, undefined, wanting(3));
+    await flood(400, 20);
+    await Promise.all([ended("delivered", 20), ended("filtered", 380), ended("filtered", 400, "none")]);
+    await edit(wanting(4));
+    await flood(400, 20);
+    await bridge.restart();
+    await Promise.all([backlog(0), backlog(0, "none")]);
+    await sink.received(20, ({ json }) => json.n === 4);
+    assert.equal(new Set(sink.requests.map(({ text }) => text)).size, 40);
+  });
+
+  test("a word in place of a bus's or a store's URL is wrong usage", async (t) => {
+    const { bridge } = await setUp(t, undefined, only(call("a")));
+    for (const flag of ["--bus", "--state"]) {
+      const { code, stderr } = await bridge.cli(["run", "pipelines", flag, "nats"]);
+      assert.deepEqual([code, stderr.includes(`${flag} takes`)], [2, true]);
+    }
+  });
+
   test("a connection's own Host header is sent", async (t) => {
     const { sink, send } = await setUp(t, undefined, only(call("a")), { connection: { headers: { Host: "vhost.example" } } });
     await send({});

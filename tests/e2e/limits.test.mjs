@@ -61,7 +61,7 @@ describe("under a memory cap", { concurrency: 2 }, () => {
     const { bridge, stillDelivers } = await capped(t, undefined, { flags: ["--request-timeout", "10s"] });
     const start = `POST /hooks/in HTTP/1.1\r\nhost: a\r\npadding: ${"x".repeat(30_000)}\r\ncontent-length: ${MIB}\r\n\r\n${" ".repeat(16_000)}`;
     const answers = [];
-    for (const _ of range(2000)) {
+    for (let opened = 0; opened < 2000; opened++) {
       const socket = net.connect(bridge.port, "127.0.0.1").on("error", () => {});
       t.after(() => socket.destroy());
       await once(socket, "connect");
@@ -85,7 +85,7 @@ describe("under a memory cap", { concurrency: 2 }, () => {
   test("a for_each keeps none of its large replies, and refuses millions of items", async (t) => {
     const steps = [call("a", { for_each: "data.items", json: { key: "{{data.key}}" } })];
     const { bridge, send, ended, stillDelivers } = await capped(t, { p: pipeline({ steps }) }, { reply: { body: Buffer.alloc(9 * MIB, " ") } });
-    await send({ items: range(80) }, tinyValues("many"));
+    await send({ key: "few", items: range(80) }, tinyValues("many"));
     await ended("delivered", 1);
     assert.match((await bridge.deadLetters(1))[0].error, /the limit is 10000/);
     await stillDelivers();
@@ -103,7 +103,8 @@ describe("under a memory cap", { concurrency: 2 }, () => {
 
   test("past max_waiting events stay on the bus, a full bus refuses, and all that was accepted is delivered", async (t) => {
     const { bridge, sink, ended } = await capped(t, { p: pipeline({ max_waiting: 5 }) }, { reply: 500, flags: ["--bus-max-size", "8MiB"] });
-    let [accepted, reply] = [0];
+    let accepted = 0;
+    let reply;
     while ((reply = await bridge.post("in", { key: "k", padding: "x".repeat(100_000) })).status === 200) accepted++;
     refused(reply, 503, /full.*--bus-max-size/);
     sink.reply = 200;

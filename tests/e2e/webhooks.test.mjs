@@ -321,6 +321,11 @@ describe("hookspan send", () => {
     }
   });
 
+  test("warns when the header that gives the type is missing", async () => {
+    assert.match((await send("github", "{}")).stderr, /add -H 'x-github-event: TYPE'/);
+    assert.equal((await send("github", "{}", "-H", "X-GitHub-Event: push")).stderr, "");
+  });
+
   test("says what is wrong, and needs no variable but its source's", async () => {
     const files = { "other.yaml": { sources: { cycle: { type: "cycle.webhook", secret: "${MINE}" }, b: { type: "cycle.webhook", secret: "${NOT_MINE}" } } }, "a.json": "{}" };
     bridge.write(files);

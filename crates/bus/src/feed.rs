@@ -318,3 +318,38 @@ impl<R: Clone + Send + 'static> Feeds<R> {
         live
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use hookspan_core::{Attributes, Event};
+
+    use super::*;
+
+    /// Pushes one message, fails, and pushes another.
+    struct Faulty;
+
+    impl Reader<()> for Faulty {
+        async fn run(&self, feed: &Feed<()>) {
+            let event = || Arc::new(Event::from_value(Attributes::default(), 0.into()));
+            feed.push(Delivery { event: event(), tag: 1, redelivered: false }, (), true);
+            feed.fail(BusError::Unavailable("cut".into()));
+            feed.push(Delivery { event: event(), tag: 2, redelivered: false }, (), true);
+        }
+
+        async fn ack(&self, _: Vec<(u64, ())>, _: u64) -> Result<(), BusError> {
+            Ok(())
+        }
+
+        async fn confirm(&self) -> Result<(), BusError> {
+            Ok(())
+        }
+
+        async fn release(&self, _: Vec<()>) {}
+    }
+
+    #[tokio::test]
+    async fn a_feed_that_has_dropped_a_message_delivers_none_after_it() {
+        let subscription = Feeds::new().start("p", Faulty, 0);
+        assert_eq!(subscription.next(10).await.unwrap_err().to_string(), "cut");
+    }
+}

@@ -33,7 +33,9 @@ static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
 /// and an `http://` service never needs the system's certificates.
 pub(crate) struct Network {
     timeout: Duration,
-    room: Room, private_roots: RootCertStore, origins: RwLock<Vec<Arc<Origin>>>,
+    room: Room,
+    private_roots: RootCertStore,
+    origins: RwLock<Vec<Arc<Origin>>>,
 }
 
 struct Origin {

@@ -10,9 +10,9 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use url::{Position, Url};
 
 use crate::Reply;
+use crate::reply::Headers;
 use crate::room::Body;
 pub use crate::room::Room;
-use crate::reply::Headers;
 
 pub(crate) const AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
 
@@ -86,7 +86,8 @@ struct Head {
 pub async fn reply(
     stream: &mut (impl AsyncBufRead + Unpin),
     method: &Method,
-    room: &Room, ) -> Result<(Reply, bool), Broken> {
+    room: &Room,
+) -> Result<(Reply, bool), Broken> {
     let mut text = Vec::new();
     let Head { status, framing, keeps_open } = loop {
         let (before, read) = (text.len(), stream.fill_buf().await.map_err(talking)?);
@@ -133,7 +134,7 @@ fn parse_head(text: &mut Vec<u8>) -> Result<Option<Head>, Broken> {
     };
     let mut lengths = values("content-length")
         .map(|digits| std::str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?.parse().ok());
-    let framing = match (values("transfer-encoding").last(), lengths.next()) {
+    let framing = match (values("transfer-encoding").next_back(), lengths.next()) {
         (Some(coding), _) if coding.eq_ignore_ascii_case(b"chunked") => Framing::Chunks,
         (Some(_), _) | (None, None) => Framing::Close,
         (None, Some(Some(length))) if lengths.all(|other| other == Some(length)) => Framing::Length(length),
@@ -146,36 +147,42 @@ fn parse_head(text: &mut Vec<u8>) -> Result<Option<Head>, Broken> {
 }
 
 /// Reads so many bytes, or with None all that there are. False if the body wants no more.
-async fn read(stream: &mut (impl AsyncBufRead + Unpin), body: &mut Body<'_>, length: Option<u64>) -> Result<bool, Broken> {        let mut left = length.unwrap_or(u64::MAX);
-        while left > 0 {
-            let read = stream.fill_buf().await.map_err(talking)?;
-            let count = read.len().min(usize::try_from(left).unwrap_or(usize::MAX));
-            if count == 0 {
-                return if length.is_none() { Ok(true) } else { Err(cut_short()) };
-            }
-            if !body.add(&read[..count]).await? {
-                return Ok(false);
-            }
-            stream.consume(count);
-            left -= count as u64;
+async fn read(
+    stream: &mut (impl AsyncBufRead + Unpin),
+    body: &mut Body<'_>,
+    length: Option<u64>,
+) -> Result<bool, Broken> {
+    let mut left = length.unwrap_or(u64::MAX);
+    while left > 0 {
+        let read = stream.fill_buf().await.map_err(talking)?;
+        let count = read.len().min(usize::try_from(left).unwrap_or(usize::MAX));
+        if count == 0 {
+            return if length.is_none() { Ok(true) } else { Err(cut_short()) };
         }
-        Ok(true)
+        if !body.add(&read[..count]).await? {
+            return Ok(false);
+        }
+        stream.consume(count);
+        left -= count as u64;
     }
+    Ok(true)
+}
 
-    async fn read_chunks(stream: &mut (impl AsyncBufRead + Unpin), body: &mut Body<'_>) -> Result<bool, Broken> {
-        let malformed = || talking("a chunk of the reply is malformed");
-        loop {
-            let size = line(stream).await?;
-            // httparse reads a line with no digits as the last chunk, which would cut the body short.
-            match httparse::parse_chunk_size(&size).ok().filter(|_| size[0].is_ascii_hexdigit()) {
-                Some(Status::Complete((_, 0))) => break,
-                Some(Status::Complete((_, size))) if !read(stream, body, Some(size)).await? => return Ok(false),
-                Some(Status::Complete(_)) if line(stream).await? == b"\r\n" => {}
-                _ => return Err(malformed()),
-            }
+async fn read_chunks(stream: &mut (impl AsyncBufRead + Unpin), body: &mut Body<'_>) -> Result<bool, Broken> {
+    let malformed = || talking("a chunk of the reply is malformed");
+    loop {
+        let size = line(stream).await?;
+        // httparse reads a line with no digits as the last chunk, which would cut the body short.
+        match httparse::parse_chunk_size(&size).ok().filter(|_| size[0].is_ascii_hexdigit()) {
+            Some(Status::Complete((_, 0))) => break,
+            Some(Status::Complete((_, size))) if !read(stream, body, Some(size)).await? => return Ok(false),
+            Some(Status::Complete(_)) if line(stream).await? == b"\r\n" => {}
+            _ => return Err(malformed()),
         }
-        while !line(stream).await?.trim_ascii().is_empty() {}
-        Ok(true) }
+    }
+    while !line(stream).await?.trim_ascii().is_empty() {}
+    Ok(true)
+}
 
 /// A line, with its end.
 async fn line(stream: &mut (impl AsyncBufRead + Unpin)) -> Result<Vec<u8>, Broken> {

@@ -239,17 +239,21 @@ impl Event {
     }
 
     /// About how much memory it takes. This parses the payload.
-pub fn bytes(&self) -> usize { self.envelope.len() + self.document().bytes() }
+    pub fn bytes(&self) -> usize {
+        self.envelope.len() + self.document().bytes()
+    }
 
-/// The payload as JSON text, exactly as the sender wrote it.
+    /// The payload as JSON text, exactly as the sender wrote it.
     pub fn raw_data(&self) -> &[u8] {
         if self.data_at.is_empty() { b"null" } else { &self.envelope[self.data_at.clone()] }
     }
 
     /// The payload.
-    pub fn data(&self) -> Json<'_> { self.document().root() }
+    pub fn data(&self) -> Json<'_> {
+        self.document().root()
+    }
 
-fn document(&self) -> &Document {
+    fn document(&self) -> &Document {
         let parse = || Document::parse(std::str::from_utf8(self.raw_data()).ok()?).ok();
         self.data.get_or_init(|| parse().unwrap_or_default())
     }

@@ -19,24 +19,30 @@ pub struct Exchange {
     pub request: Excerpt,
     /// None when no reply came.
     pub status: Option<u16>,
-    pub reply: Excerpt, }
+    pub reply: Excerpt,
+}
 
 impl Exchange {
-/// The method of the stand-in for a `log` step's line, which is its request.
-pub const LOG: &str = "LOG";
+    /// The method of the stand-in for a `log` step's line, which is its request.
+    pub const LOG: &str = "LOG";
 }
 
 /// A body, or the start of it. A run keeps these until it ends, and may make thousands.
 #[derive(Clone, Debug, Default)]
-pub struct Excerpt { pub start: Bytes, pub whole_size: usize }
-
-impl Excerpt {
-pub fn of(body: &Bytes) -> Self {
-let start = body.get(..16 << 10).map_or_else(|| body.clone(), Bytes::copy_from_slice);
-Self { start, whole_size: body.len() }
+pub struct Excerpt {
+    pub start: Bytes,
+    pub whole_size: usize,
 }
 
-pub fn whole(body: Bytes) -> Self { Self { whole_size: body.len(), start: body } }
+impl Excerpt {
+    pub fn of(body: &Bytes) -> Self {
+        let start = body.get(..16 << 10).map_or_else(|| body.clone(), Bytes::copy_from_slice);
+        Self { start, whole_size: body.len() }
+    }
+
+    pub fn whole(body: Bytes) -> Self {
+        Self { whole_size: body.len(), start: body }
+    }
 }
 
 /// The exchanges of one step attempt.

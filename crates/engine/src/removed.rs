@@ -139,20 +139,23 @@ impl Engine {
             let work = async {
                 let Some(registration) = registration(store, name).await?.filter(|found| found.removed.is_some())
                 else {
-                    return Ok(());
+                    return Ok(false);
                 };
                 evacuate::retire_consumer(parts, name, registration.shared).await?;
                 store
                     .save(&key(name), &Registration { sources: BTreeMap::new(), ..registration }, Expect::Any, None)
                     .await?;
-                evacuate::carry_out_requests(parts, name, false).await
+                evacuate::carry_out_requests(parts, name, false).await.map(|()| true)
             };
             let result = tokio::select! {
                 result = work => result,
-                () = lease.lost() => Ok(()),
+                () = lease.lost() => Ok(false),
             };
             lease.release().await;
-            result?;
+            // It has come back on another replica, whose registration must stay.
+            if !result? {
+                return Ok(());
+            }
         }
         let mut left = 0;
         for kind in ["wait", "inbox", "dead"] {

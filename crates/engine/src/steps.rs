@@ -164,9 +164,15 @@ impl Pass<'_> {
         let (took, failure) = (clock.elapsed(), result.as_ref().err().cloned());
         meters.attempted(failure.as_ref(), took);
         let mut exchanges = trace.into_exchanges();
-if self.attempts.iter().filter(|earlier| earlier.failure.is_some() == failure.is_some()).nth(SHOWN_ATTEMPTS).is_some() {
-exchanges.retain(|exchange| exchange.method == Exchange::LOG);
-}
+        if self
+            .attempts
+            .iter()
+            .filter(|earlier| earlier.failure.is_some() == failure.is_some())
+            .nth(SHOWN_ATTEMPTS)
+            .is_some()
+        {
+            exchanges.retain(|exchange| exchange.method == Exchange::LOG);
+        }
         self.attempts.push(StepAttempt { step: meters.name.clone(), item, started, took, exchanges, failure });
         let output = result.map_err(|failure| Halt::Failed { step: index, failure })?;
         self.worked |= 1u64.checked_shl(index as u32).unwrap_or(0);
@@ -186,7 +192,8 @@ exchanges.retain(|exchange| exchange.method == Exchange::LOG);
     async fn fan_out(&mut self, index: usize, items: Vec<Value>) -> Result<Value, Halt> {
         let permanent = |cause: String| Halt::Failed { step: index, failure: Failure::permanent(cause) };
         if items.len() > Pipeline::MAX_ITEMS {
-return Err(permanent(format!("for_each gave too many items: the limit is {}", Pipeline::MAX_ITEMS)));        }
+            return Err(permanent(format!("for_each gave too many items: the limit is {}", Pipeline::MAX_ITEMS)));
+        }
         let (name, store) = (self.setting.metered.name(), &self.setting.store);
         let notes = format!("item/{name}/{}/{}/", self.event.uid(), Uid::of(&[&self.mark(index).name]));
         let list = Uid::of(&[&serde_json::to_string(&items).unwrap_or_default()]);

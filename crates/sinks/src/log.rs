@@ -36,7 +36,11 @@ impl Step for LogStep {
         let event_id = context.scope.event.map(|event| event.id.as_str());
         // A YAML block ends with a line break, which would leave a blank line.
         tracing::info!(pipeline = context.pipeline, event_id, "{}", redact(message.trim_end_matches('\n')));
-        context.trace.record(Exchange { method: Exchange::LOG.into(), request: Excerpt::whole(message.into()), ..Exchange::default() });
+        context.trace.record(Exchange {
+            method: Exchange::LOG.into(),
+            request: Excerpt::whole(message.into()),
+            ..Exchange::default()
+        });
         Ok(Value::Null)
     }
 }

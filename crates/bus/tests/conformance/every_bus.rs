@@ -1,11 +1,13 @@
 //! The rules that hold on every bus.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Published};
+use parking_lot::Mutex;
 
 use crate::rig::*;
 
@@ -185,5 +187,39 @@ pub async fn a_consumer_may_change_between_ordered_and_shared(rig: Rig) {
         done.extend(numbers(&taken[..2]));
     }
     assert_eq!(done, BTreeSet::from_iter(0..8));
+    backlogs_become(&*bus, &[("p", 0)]).await;
+}
+
+pub async fn what_a_screen_ends_is_done_and_the_rest_is_kept(rig: Rig) {
+    let (bus, ended) = (rig.open_with_p().await, Arc::new(Mutex::new(Vec::new())));
+    let (subscription, seen) = (subscribe(&*bus, "p", false).await, ended.clone());
+    subscription.screen(Some(Box::new(move |events| {
+        let numbers = events.iter().map(|event| event.data().at("n").label().parse::<u64>().unwrap());
+        let unwanted: Vec<_> = numbers.take_while(|n| n % 7 != 3).collect();
+        seen.lock().extend(&unwanted);
+        unwanted.len()
+    })));
+    // Enough to be pruned on the way, in commits of several. Some are taken at once, and the last stay unacked.
+    let mut taken = Vec::new();
+    for batch in 0..200 {
+        let events = (5 * batch..5 * batch + 5).map(|n| bus.publish(event("a", "", n, 0)));
+        assert!(join_all(events).await.iter().all(Result::is_ok));
+        if batch % 3 != 0 {
+            let count = 5 * batch as usize + 5 - ended.lock().len() - taken.len();
+            taken.extend(take(&*subscription, count).await);
+            ack(&*subscription, taken.iter().take(100));
+        }
+    }
+    let ended = ended.lock().clone();
+    assert_eq!(ended.is_empty(), rig.kind != Kind::Embedded);
+    assert_eq!(ended.len() + taken.len(), 1000);
+    assert_eq!(BTreeSet::from_iter(ended.into_iter().chain(numbers(&taken))).len(), 1000);
+    subscription.flush().await.unwrap();
+    drop(subscription);
+    bus.close().await;
+
+    let (bus, left) = (rig.open_with_p().await, numbers(&taken[100..]));
+    backlogs_become(&*bus, &[("p", left.len() as u64)]).await;
+    assert_eq!(consume(&*subscribe(&*bus, "p", false).await, left.len()).await, left);
     backlogs_become(&*bus, &[("p", 0)]).await;
 }

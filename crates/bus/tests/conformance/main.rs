@@ -32,6 +32,7 @@ macro_rules! every_bus {
             a_forgotten_consumer_collects_until_it_is_removed
             a_full_bus_refuses_loses_nothing_and_recovers
             large_events_flow
+            what_a_screen_ends_is_done_and_the_rest_is_kept
             a_consumer_may_change_between_ordered_and_shared
         }
     };

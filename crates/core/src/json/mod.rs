@@ -62,9 +62,11 @@ impl Document {
     }
 
     /// The memory that it takes.
-pub fn bytes(&self) -> usize { self.text.len() + size_of_val(&self.nodes[..]) }
+    pub fn bytes(&self) -> usize {
+        self.text.len() + size_of_val(&self.nodes[..])
+    }
 
-fn value(&self, at: u32) -> Json<'_> {
+    fn value(&self, at: u32) -> Json<'_> {
         match self.nodes[at as usize] {
             Node::Null | Node::Name(_) => Json::Null,
             Node::Bool(value) => Json::Bool(value),

@@ -15,7 +15,12 @@ impl Document {
         if json.len() > LONGEST {
             return Err(Error::custom("the JSON is too long: the limit is 2GiB"));
         }
-        let document = Self { text: String::with_capacity(json.len()), nodes: Vec::with_capacity(json.len() / 16 + 8) };
+        // Each name or value but the first follows one of these. A buffer that had to double would need thrice the room.
+        let count = |part: &[u8]| {
+            part.iter().map(|byte| u8::from(b",:[{".iter().fold(false, |is, mark| is | (mark == byte)))).sum::<u8>()
+        };
+        let most = json.as_bytes().chunks(128).map(|part| usize::from(count(part))).sum::<usize>() + 1;
+        let document = Self { text: String::with_capacity(json.len()), nodes: Vec::with_capacity(most) };
         let mut builder = Builder { json, document, open: Vec::with_capacity(64), depth: 0, is_number: false };
         let mut reader = serde_json::Deserializer::from_str(json);
         reader.disable_recursion_limit();

@@ -194,9 +194,12 @@ impl Body {
         Self { text, cut_from: (kept.len() < bytes.len()).then_some(bytes.len()) }
     }
 
-    fn of(excerpt: &Excerpt) -> Self { let body = Self::new(&excerpt.start, LONGEST_BODY); Self { cut_from: body.cut_from.and(Some(excerpt.whole_size)), ..body } }
+    fn of(excerpt: &Excerpt) -> Self {
+        let body = Self::new(&excerpt.start, LONGEST_BODY);
+        Self { cut_from: body.cut_from.and(Some(excerpt.whole_size)), ..body }
+    }
 
-fn scrub(&mut self) {
+    fn scrub(&mut self) {
         let text = scrub(&self.text);
         let margin = if self.cut_from.is_some() { MARGIN } else { 0 };
         self.text = text[..text.floor_char_boundary(text.len().saturating_sub(margin))].into();

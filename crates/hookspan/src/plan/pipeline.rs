@@ -65,7 +65,7 @@ struct RetrySettings {
     #[schemars(extend("default" = Span(Retry::default().max_delay)))]
     max_delay: Option<At<Span>>,
     /// The event becomes a dead letter this long after it was accepted or replayed. Time spent paused for credentials
-    /// or a rate limit does not count. With `0s` there is one attempt.
+    /// or a rate limit does not count, nor does a debounce or a digest. With `0s` there is one attempt.
     #[schemars(extend("default" = Span(Retry::default().give_up_after)))]
     give_up_after: Option<Span>,
 }

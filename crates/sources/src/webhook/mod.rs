@@ -166,7 +166,8 @@ impl Webhook {
             return events.add(attributes, if has_own_id { "" } else { &origin }, payload);
         };
 
-        let items = split.list(&Scope { event: Some(&attributes), ..scope }, MOST_EVENTS + 1); let items = items.map_err(|error| Refusal::unreadable(format!("`split` failed: {error}")))?;
+        let items = split.list(&Scope { event: Some(&attributes), ..scope }, MOST_EVENTS + 1);
+        let items = items.map_err(|error| Refusal::unreadable(format!("`split` failed: {error}")))?;
         let ids_differ = self.overrides.id_reads("data");
         for (index, item) in items.into_iter().enumerate() {
             let mut attributes = attributes.clone();

@@ -97,31 +97,35 @@ impl Expression {
         })
     }
 
-/// Evaluates an expression that must give a list, and gives its first `most` items. Millions of them
-/// would take many times the room of the payload.
-pub fn list(&self, scope: &Scope, most: usize) -> Result<Vec<Value>, EvalError> {
-if let Some(list) = self.as_path(scope).filter(|found| found.list_len().is_some()) {
-return Ok(list.items().take(most).map(View::to_value).collect());
-}
-self.evaluate(scope, |result| {
-let list = result.downcast_ref::<CelList>().ok_or_else(|| self.wrong_type(result, "a list"))?;
-let items = list.inner().iter().take(most).map(|item| values::to_json(item.as_ref()));
-items.collect::<Option<_>>().ok_or_else(|| self.wrong_type(result, "JSON"))
-}) }
+    /// Evaluates an expression that must give a list, and gives its first `most` items. Millions of them
+    /// would take many times the room of the payload.
+    pub fn list(&self, scope: &Scope, most: usize) -> Result<Vec<Value>, EvalError> {
+        if let Some(list) = self.as_path(scope).filter(|found| found.list_len().is_some()) {
+            return Ok(list.items().take(most).map(View::to_value).collect());
+        }
+        self.evaluate(scope, |result| {
+            let list = result.downcast_ref::<CelList>().ok_or_else(|| self.wrong_type(result, "a list"))?;
+            let items = list.inner().iter().take(most).map(|item| values::to_json(item.as_ref()));
+            items.collect::<Option<_>>().ok_or_else(|| self.wrong_type(result, "JSON"))
+        })
+    }
 
-/// Evaluates to JSON. What it takes from the scope unchanged keeps its digits and its order.
-pub fn value(&self, scope: &Scope) -> Result<Value, EvalError> {
-match self.as_path(scope) {
-Some(found) => Ok(found.to_value()),
-None => self.evaluate(scope, |result| values::to_json(result).ok_or_else(|| self.wrong_type(result, "JSON"))),
-} }
+    /// Evaluates to JSON. What it takes from the scope unchanged keeps its digits and its order.
+    pub fn value(&self, scope: &Scope) -> Result<Value, EvalError> {
+        match self.as_path(scope) {
+            Some(found) => Ok(found.to_value()),
+            None => {
+                self.evaluate(scope, |result| values::to_json(result).ok_or_else(|| self.wrong_type(result, "JSON")))
+            }
+        }
+    }
 
-/// What it leads to, if it is only a path.
-fn as_path<'a>(&'a self, scope: &'a Scope) -> Option<View<'a>> {
-let Expr::Ident(name) = &self.0.tree.expr else { return None };
-let Slot { keys, read: Read::Value } = slot(&self.0.slots, name)? else { return None };
-View::Root(scope).follow(keys).ok()
-}
+    /// What it leads to, if it is only a path.
+    fn as_path<'a>(&'a self, scope: &'a Scope) -> Option<View<'a>> {
+        let Expr::Ident(name) = &self.0.tree.expr else { return None };
+        let Slot { keys, read: Read::Value } = slot(&self.0.slots, name)? else { return None };
+        View::Root(scope).follow(keys).ok()
+    }
 
     fn evaluate<T>(&self, scope: &Scope, take: impl FnOnce(&dyn Val) -> Result<T, EvalError>) -> Result<T, EvalError> {
         let variables = Variables { slots: &self.0.slots, root: View::Root(scope) };
