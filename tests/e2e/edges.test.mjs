@@ -49,6 +49,13 @@ describe("edges", { concurrency: 3 }, () => {
     }
   });
 
+  test("a URL that is too long to send is a dead letter, and a large body is sent whole", async (t) => {
+    const { sink, bridge, send } = await setUp(t, undefined, only(call("a", { query: { q: "{{data.q}}" } })));
+    await send({ q: "é".repeat(1_000_000) }, { q: "", text: "x".repeat(1_000_000) });
+    assert.match((await bridge.deadLetters(1))[0].error, /cannot be made/);
+    assert.equal((await sink.received(1))[0].json.text.length, 1_000_000);
+  });
+
   test("a connection's own Host header is sent", async (t) => {
     const { sink, send } = await setUp(t, undefined, only(call("a")), { connection: { headers: { Host: "vhost.example" } } });
     await send({});

@@ -2,13 +2,13 @@
 
 use std::error::Error;
 use std::sync::{Arc, LazyLock, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hookspan_config::Size;
 use hookspan_core::{Cause, Failure};
 
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use hyper_util::client::proxy::matcher::Matcher;
 use parking_lot::RwLock;
@@ -16,7 +16,7 @@ use reqwest::{Client, Response, Upgraded};
 use rustls::{ClientConfig, RootCertStore};
 use url::{Position, Url};
 
-use crate::pool::{LARGEST_BODY, Pool};
+use crate::pool::{LARGEST_REQUEST, LONGEST_IDLE, Pool};
 use crate::room::Room;
 use crate::wire::{self, AGENT, Broken};
 use crate::{Reply, address};
@@ -64,11 +64,12 @@ impl Network {
 
     pub async fn send(&self, method: &Method, url: &Url, headers: &HeaderMap, body: &Bytes) -> Result<Reply, Failure> {
         let origin = self.origin(url)?;
-        let Some(pool) = origin.pool.as_ref().filter(|_| body.len() <= LARGEST_BODY) else {
+        let size = url.as_str().len() + headers.values().map(HeaderValue::len).sum::<usize>() + body.len();
+        let Some(pool) = origin.pool.as_ref().filter(|_| size <= LARGEST_REQUEST) else {
             return Box::pin(self.send_by_client(method, url, headers, body)).await;
         };
-        let now = Instant::now();
-        let sending = pool.send(method, wire::request(method, url, headers, body), &self.room, now);
+
+        let sending = pool.send(method, wire::request(method, url, headers, body), &self.room);
         match tokio::time::timeout(self.timeout, sending).await {
             Ok(result) => result.map_err(|broken| self.explain(url, broken)),
             Err(_) => Err(self.timed_out(url)),
@@ -145,6 +146,7 @@ impl Network {
                 let built = Client::builder()
                     .tls_backend_preconfigured(origin.tls.clone())
                     .user_agent(AGENT)
+                    .pool_idle_timeout(LONGEST_IDLE)
                     .redirect(reqwest::redirect::Policy::none())
                     .retry(reqwest::retry::never())
                     .connect_timeout(self.connect_timeout())

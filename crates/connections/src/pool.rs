@@ -24,10 +24,10 @@ use crate::wire::{self, BoxError, Broken, talking};
 
 /// Nothing is read until the request is written, so it must fit in the sockets' buffers: a server
 /// may answer a larger one, with 413 say, without reading it.
-pub(crate) const LARGEST_BODY: usize = 32 << 10;
+pub(crate) const LARGEST_REQUEST: usize = 32 << 10;
 
 /// Routers and load balancers forget quiet connections without a word, most after a minute or more.
-const LONGEST_IDLE: Duration = Duration::from_secs(50);
+pub(crate) const LONGEST_IDLE: Duration = Duration::from_secs(50);
 
 struct Line {
     stream: BufReader<TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>>>,
@@ -61,7 +61,8 @@ impl Pool {
     }
 
     /// Sends what [`wire::request`] made.
-    pub async fn send(&self, method: &Method, request: Vec<u8>, room: &Room, now: Instant) -> Result<Reply, Broken> {
+    pub async fn send(&self, method: &Method, request: Vec<u8>, room: &Room) -> Result<Reply, Broken> {
+        let now = Instant::now();
         let idle =
             std::iter::from_fn(|| self.idle.lock().pop()).find_map(|mut line| line.is_usable(now).then_some(line));
         let mut line = match idle {

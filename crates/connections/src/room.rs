@@ -5,12 +5,15 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::wire::Broken;
 
-/// Replies past this size take turns, so many at once. The others wait in their sockets.
-const LARGE: usize = 256 << 10;
-const LARGE_AT_ONCE: usize = 4;
+/// Each reply may take this much. Beyond it they share some spare room. When that is used up, a few at
+/// a time are read to their ends, and the others wait in their sockets.
+const FREE: usize = 256 << 10;
+const SPARE: usize = 64 << 20;
+const TURNS: usize = 4;
 
 pub struct Room {
     pub max_reply: u64,
+    spare: Semaphore,
     turns: Semaphore,
 }
 
@@ -19,16 +22,17 @@ pub(crate) struct Body<'a> {
     pub bytes: Vec<u8>,
     status: StatusCode,
     room: &'a Room,
+    spare: Option<SemaphorePermit<'a>>,
     turn: Option<SemaphorePermit<'a>>,
 }
 
 impl Room {
     pub fn new(max_reply: u64) -> Self {
-        Self { max_reply, turns: Semaphore::new(LARGE_AT_ONCE) }
+        Self { max_reply, spare: Semaphore::new(SPARE), turns: Semaphore::new(TURNS) }
     }
 
     pub(crate) fn body(&self, status: StatusCode) -> Body<'_> {
-        Body { bytes: Vec::new(), status, room: self, turn: None }
+        Body { bytes: Vec::new(), status, room: self, spare: None, turn: None }
     }
 }
 
@@ -40,10 +44,34 @@ impl Body<'_> {
         if size as u64 > self.room.max_reply {
             return if self.status.is_success() { Err(Broken::TooLong(self.status)) } else { Ok(false) };
         }
-        if size > LARGE && self.turn.is_none() {
-            self.turn = self.room.turns.acquire().await.ok();
+        if size > FREE && self.turn.is_none() {
+            match (self.room.spare.try_acquire_many(chunk.len() as u32), &mut self.spare) {
+                (Ok(more), Some(held)) => held.merge(more),
+                (Ok(first), held) => *held = Some(first),
+                (Err(_), _) => self.turn = self.room.turns.acquire().await.ok(),
+            }
         }
         self.bytes.extend_from_slice(chunk);
         Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::{Context, Waker};
+
+    use super::*;
+
+    #[test]
+    fn replies_wait_for_each_other_only_when_the_spare_room_is_used_up() {
+        let (room, chunk) = (Room::new(10 << 20), vec![0; 1 << 20]);
+        let is_read =
+            |body: &mut Body| std::pin::pin!(body.add(&chunk)).poll(&mut Context::from_waker(Waker::noop())).is_ready();
+        let mut bodies: Vec<_> = (0..64 + TURNS).map(|_| room.body(StatusCode::OK)).collect();
+        assert!(bodies.iter_mut().all(is_read));
+        assert!(!is_read(&mut room.body(StatusCode::OK)));
+        assert!(is_read(&mut bodies[64]), "one that has a turn must go on");
+        bodies.remove(0);
+        assert!(is_read(&mut room.body(StatusCode::OK)));
     }
 }

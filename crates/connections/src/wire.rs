@@ -95,7 +95,7 @@ pub async fn reply(
             return Err(cut_short());
         }
         text.extend_from_slice(read);
-        let head = parse_head(&mut text)?;
+        let head = parse_head(&mut text, method)?;
         stream.consume(text.len() - before);
         match head {
             Some(head) if head.status.is_informational() => text.clear(),
@@ -104,19 +104,17 @@ pub async fn reply(
         }
     };
     let mut body = room.body(status);
-    let is_bare = method == Method::HEAD || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
     let is_whole = match framing {
-        _ if is_bare => true,
         Framing::Length(length) => read(stream, &mut body, Some(length)).await?,
         Framing::Chunks => Box::pin(read_chunks(stream, &mut body)).await?,
         Framing::Close => read(stream, &mut body, None).await?,
     };
-    let is_reusable = keeps_open && is_whole && (is_bare || framing != Framing::Close);
+    let is_reusable = keeps_open && is_whole && framing != Framing::Close;
     Ok((Reply { status, headers: Headers::from_head(text), body: body.bytes.into() }, is_reusable))
 }
 
 /// None while the head is not whole. Once it is, what follows it is cut off `text`.
-fn parse_head(text: &mut Vec<u8>) -> Result<Option<Head>, Broken> {
+fn parse_head(text: &mut Vec<u8>, method: &Method) -> Result<Option<Head>, Broken> {
     let (mut reply, mut room) = (httparse::Response::new(&mut []), [MaybeUninit::uninit(); MOST_HEADERS]);
     let parsed = httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut reply, text, &mut room);
     let length = match parsed.map_err(|error| talking(format!("the reply is not HTTP/1: {error}")))? {
@@ -134,7 +132,9 @@ fn parse_head(text: &mut Vec<u8>) -> Result<Option<Head>, Broken> {
     };
     let mut lengths = values("content-length")
         .map(|digits| std::str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?.parse().ok());
+    let is_bare = method == Method::HEAD || matches!(status.as_u16(), ..200 | 204 | 304);
     let framing = match (values("transfer-encoding").next_back(), lengths.next()) {
+        _ if is_bare => Framing::Length(0),
         (Some(coding), _) if coding.eq_ignore_ascii_case(b"chunked") => Framing::Chunks,
         (Some(_), _) | (None, None) => Framing::Close,
         (None, Some(Some(length))) if lengths.all(|other| other == Some(length)) => Framing::Length(length),
@@ -228,6 +228,7 @@ mod tests {
                 true,
             ),
             ("HTTP/1.1 204 No Content\r\n\r\n".into(), "", true),
+            ("HTTP/1.1 204 No Content\r\nContent-Length: \r\n\r\n".into(), "", true),
             ("HTTP/1.1 304 Not Modified\r\nContent-Length: 9\r\n\r\n".into(), "", true),
             ("HTTP/1.0 200 OK\nContent-Length: 2\n\nab".into(), "ab", false),
         ] {

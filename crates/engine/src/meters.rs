@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_core::bus::Screen;
 use hookspan_core::observe::{PipelineObserver, StepAttempt};
 use hookspan_core::{Event, Failure, Millis, Outcome};
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
@@ -134,20 +133,18 @@ impl Metered {
         }
     }
 
-    pub fn screen(self: &Arc<Self>) -> Screen {
-        let metered = self.clone();
-        Box::new(move |events| {
-            let (mut run, mut reason) = (0..0, Refusal::Type);
-            for event in events {
-                let Err(refusal @ (Refusal::Type | Refusal::When)) = metered.pipeline.filter(event) else { break };
-                if std::mem::discriminant(&refusal) != std::mem::discriminant(&reason) {
-                    metered.skipped(&events[run.clone()], &reason);
-                    (run.start, reason) = (run.end, refusal);
-                }
-                run.end += 1;
+    /// Ends the events at the front that are filtered out, and gives their number. Publishes wait meanwhile.
+    pub fn screen(&self, events: &[Arc<Event>]) -> usize {
+        let (mut run, mut reason) = (0..0, Refusal::Type);
+        for event in events.iter().take_while(|event| self.pipeline.filters_quickly(event)) {
+            let Err(refusal @ (Refusal::Type | Refusal::When)) = self.pipeline.filter(event) else { break };
+            if std::mem::discriminant(&refusal) != std::mem::discriminant(&reason) {
+                self.skipped(&events[run.clone()], &reason);
+                (run.start, reason) = (run.end, refusal);
             }
-            metered.skipped(&events[run.clone()], &reason);
-            run.end
-        })
+            run.end += 1;
+        }
+        self.skipped(&events[run.clone()], &reason);
+        run.end
     }
 }

@@ -121,6 +121,11 @@ impl Pipeline {
         ConsumerSpec { name: self.name.clone(), sources, shared: self.is_shared() }
     }
 
+    /// Whether [`Self::filter`] is sure to take next to no time.
+    pub(crate) fn filters_quickly(&self, event: &Event) -> bool {
+        self.when.as_ref().is_none_or(|when| !when.has_loop() && event.envelope().len() <= 64 << 10)
+    }
+
     /// Applies `types` and `when`.
     pub(crate) fn filter(&self, event: &Event) -> Result<(), Refusal> {
         let attributes = event.attributes();

@@ -125,6 +125,7 @@ export function faults(kind) {
     await Promise.all([until(() => send(4).then(() => true)), sendLate(5)]);
     await Promise.all([sink.received(1, ({ json }) => json.n === 4), lateSink.received(1)]);
     assert.ok(!numbers(sink.requests).includes(3));
+    await bridge.logged(/is (up|connected) again/);
   });
 }
 

@@ -8,6 +8,7 @@
 //! It makes first attempts, and hands what must wait to the owner.
 
 mod adopt;
+mod alarm;
 mod gather;
 mod park;
 mod schedule;
@@ -29,7 +30,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::Error;
 use crate::attempt::Report;
 use crate::gates::Gates;
-use crate::lanes::{Held, Job, Lanes, State};
+use crate::lanes::{Held, Job, Lanes};
 use crate::pipeline::Refusal;
 use crate::records::{self, Ticket};
 use crate::steps::Setting;
@@ -37,12 +38,6 @@ use crate::supervisor::{Directions, Phase};
 
 /// The most memory that a session's events take, give or take one batch.
 const WINDOW_BYTES: usize = 8 << 20;
-
-/// How often held events are checked for having waited too long.
-const TICK: Duration = Duration::from_millis(100);
-
-/// How often a session with nothing but parked events wakes, to report their age.
-const SLOW_TICK: Duration = Duration::from_secs(2);
 
 /// Why a session ended in good order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,7 +129,9 @@ impl Session {
         step_down: impl Future<Output = ()>,
     ) -> Result<End, Error> {
         let subscription = self.subscription.clone();
-        subscription.screen(Some(self.setting.metered.screen()));
+        // The session may be waiting for the store when a reload comes, so the screen looks for itself.
+        let latest = directions.clone();
+        subscription.screen(Some(Box::new(move |events| latest.borrow().metered.screen(events))));
         let mut step_down = pin!(step_down);
         let mut alarm = pin!(sleep_until(Instant::now()));
         let mut settling: Option<BoxFuture<'static, settle::Settled>> = None;
@@ -217,7 +214,7 @@ impl Session {
             self.finish(Ok(End::Again));
         } else if !Arc::ptr_eq(&directions.metered, &before.metered) {
             self.setting = Arc::new(Setting { metered: directions.metered, ..Setting::clone(&self.setting) });
-            self.subscription.screen(Some(self.setting.metered.screen()));
+
             self.wake_all();
         } else if directions.wakes != before.wakes {
             self.wake_all();
@@ -302,44 +299,6 @@ impl Session {
         if let Err(error) = work.await {
             tracing::warn!(pipeline = self.name(), %error, "cannot set events aside; trying again");
             self.store_rests = Some(Instant::now() + Duration::from_secs(1));
-        }
-    }
-
-    fn next_wake(&mut self) -> Option<Instant> {
-        if self.end.is_some() {
-            return None;
-        }
-        let is_busy = self.lanes.held > 0 || self.directions.phase == Phase::CatchUp;
-        if is_busy || !self.lanes.is_empty() || self.waiting_elsewhere > 0 {
-            let latest = Instant::now() + if is_busy { TICK } else { SLOW_TICK };
-            self.tick = Some(self.tick.map_or(latest, |tick| tick.min(latest)));
-        }
-        let store = self.store_rests.or_else(|| if self.has_store_work() { Some(Instant::now()) } else { self.look });
-        [self.lanes.next_timer(), self.gates.next_opening(), self.tick, store].into_iter().flatten().min()
-    }
-
-    fn on_alarm(&mut self, is_settled: bool) {
-        let now = Instant::now();
-        self.store_rests.take_if(|until| *until <= now);
-
-        self.release_due(now);
-        if self.tick.take_if(|tick| *tick <= now).is_none() {
-            return;
-        }
-        self.choose_to_park(now);
-        if now >= self.reported + SLOW_TICK || self.lanes.is_empty() {
-            self.reported = now;
-            // A debounce or a digest waits on purpose.
-            let lanes = self.lanes.iter().filter(|(_, lane)| lane.state != State::Gathering);
-            let oldest = lanes.filter_map(|(_, lane)| lane.jobs.front()).map(|job| job.ticket.accepted).min();
-            self.setting.metered.oldest.set(oldest.map_or(Duration::ZERO, |oldest| Millis::now().since(oldest)));
-            if self.waiting_elsewhere > 0 {
-                self.look = Some(now);
-            }
-        }
-        let is_idle = is_settled && self.attempts.is_empty() && !self.lanes.has_ready() && !self.has_store_work();
-        if self.directions.phase == Phase::CatchUp && is_idle && now >= self.last_delivery + TICK {
-            self.finish(Ok(End::Stopped));
         }
     }
 }

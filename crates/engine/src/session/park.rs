@@ -5,7 +5,8 @@ use std::time::Duration;
 use hookspan_core::{Cause, Outcome, StoreError, Uid};
 use tokio::time::Instant;
 
-use super::{Session, TICK};
+use super::Session;
+use super::alarm::TICK;
 use crate::lanes::{Lane, State};
 use crate::records::{self, Bell, Waiting};
 

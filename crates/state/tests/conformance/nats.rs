@@ -46,7 +46,7 @@ impl Nats {
     }
 
     async fn client(&self) -> async_nats::Client {
-        hookspan_bus::nats::connect(&self.url, &Default::default()).await.unwrap()
+        hookspan_bus::nats::connect(&self.url, &Default::default(), "test").await.unwrap()
     }
 
     async fn api(&self, call: &str, body: Value) -> Value {

@@ -38,6 +38,7 @@ struct Compiled {
     tree: IdedExpr,
     slots: Vec<Slot>,
     shortcut: Shortcut,
+    has_loop: bool,
 }
 
 #[derive(Debug)]
@@ -60,7 +61,7 @@ impl Expression {
     pub fn parse(source: &str) -> Result<Self, SyntaxError> {
         let code = syntax::expand_outside_strings(source);
         let openers = code.matches(|c| "([{.+-*/%<>=!?".contains(c)).count() + code.matches("in").count();
-        let (tree, slots) = stack::with_room(openers, || {
+        let (tree, slots, has_loop) = stack::with_room(openers, || {
             let parsed = functions::environment().parser().max_recursion_depth(32).parse_with_source_info(&code);
             let (tree, places) = parsed.map_err(|errors| syntax::explain(&code, &errors))?;
             rewrite::rewrite(tree, &places)
@@ -68,11 +69,16 @@ impl Expression {
         // An offset into other text than the caller's would mislead.
         .map_err(|error| SyntaxError { offset: error.offset.filter(|_| code == source), ..error })?;
         let shortcut = Shortcut::of(&tree, &slots);
-        Ok(Self(Arc::new(Compiled { source: literal::expand(source).trim().into(), tree, slots, shortcut })))
+        Ok(Self(Arc::new(Compiled { source: literal::expand(source).trim().into(), tree, slots, shortcut, has_loop })))
     }
 
     pub fn source(&self) -> &str {
         &self.0.source
+    }
+
+    /// Whether it uses a macro such as `exists`, whose time the payload decides.
+    pub fn has_loop(&self) -> bool {
+        self.0.has_loop
     }
 
     /// The paths that it reads from the scope, such as `["steps", "post", "ts"]`.

@@ -17,12 +17,13 @@ const NAMESPACES: &[&str] = &["google", "math", "optional", "strings"];
 const TYPES: &[&str] =
     &["bool", "bytes", "double", "int", "list", "map", "null_type", "optional_type", "string", "uint"];
 
-pub(super) fn rewrite(mut tree: IdedExpr, places: &SourceInfo) -> Result<(IdedExpr, Vec<Slot>), SyntaxError> {
+/// Also says whether the expression has a loop.
+pub(super) fn rewrite(mut tree: IdedExpr, places: &SourceInfo) -> Result<(IdedExpr, Vec<Slot>, bool), SyntaxError> {
     let types = if places.source.replace(' ', "").contains("type(") { TYPES } else { &[] };
     let bound = NAMESPACES.iter().chain(types).map(|name| name.to_string()).collect();
-    let mut rewriter = Rewriter { places, slots: Vec::new(), bound };
+    let mut rewriter = Rewriter { places, slots: Vec::new(), bound, has_loop: false };
     rewriter.visit(&mut tree, 0)?;
-    Ok((tree, rewriter.slots))
+    Ok((tree, rewriter.slots, rewriter.has_loop))
 }
 
 struct Rewriter<'a> {
@@ -30,6 +31,7 @@ struct Rewriter<'a> {
     slots: Vec<Slot>,
     /// Names that are not the scope's: CEL's own, and those of enclosing macros, as `x` in `all(x, …)`.
     bound: Vec<String>,
+    has_loop: bool,
 }
 
 impl Rewriter<'_> {
@@ -71,6 +73,7 @@ impl Rewriter<'_> {
                 }
             }
             Expr::Comprehension(fold) => {
+                self.has_loop = true;
                 self.visit(&mut fold.iter_range, depth)?;
                 self.visit(&mut fold.accu_init, depth)?;
                 let outer = self.bound.len();

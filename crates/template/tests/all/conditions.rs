@@ -143,3 +143,9 @@ fn deep_nesting_is_an_error_and_not_a_crash() {
     let deepest = event(&format!("{}1{}", "[{\"a\":".repeat(63), "}]".repeat(63)));
     assert_eq!(parse("data == data").test(&Scope::of(&deepest)), Ok(true));
 }
+
+#[test]
+fn a_macro_at_any_depth_counts_as_a_loop() {
+    assert!(!parse("has(data.a) && data.b in [1, 2]").has_loop());
+    assert!(parse("data.a || size([data.b.filter(x, x > 1)]) > 0").has_loop());
+}
