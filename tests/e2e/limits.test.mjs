@@ -44,16 +44,19 @@ describe("under a memory cap", { concurrency: 2 }, () => {
     await stillDelivers();
   });
 
-  test("of a flood of the costliest bodies each is delivered or refused, though the sink hangs at first", async (t) => {
-    const { bridge, sink, ended, stillDelivers } = await capped(t, { p: pipeline({ steps: [call("a", { json: { key: "{{data.key}}" } })] }) }, { reply: HANG });
-    const replies = await Promise.all(range(40).map((key) => bridge.post("in", tinyValues(key))));
+  test("of a flood of the largest bodies each is delivered or refused, though the sink hangs at first", async (t) => {
+    const steps = [call("a", { json: { key: "{{data.key}}" } })];
+    const { bridge, sink, send, ended, stillDelivers } = await capped(t, { p: pipeline({ steps }) }, { reply: HANG });
+    await send(tinyValues("a"), tinyValues("b"));
+    const padding = "x".repeat(5 * MIB - 100);
+    const replies = await Promise.all(range(40).map((key) => bridge.post("in", { key, padding })));
     const accepted = replies.filter(({ status }) => status === 200);
     for (const reply of replies.filter(({ status }) => status !== 200)) refused(reply, 503, /40MiB on the bodies held/);
     assert.ok(accepted.length > 0 && accepted.length < replies.length, `${accepted.length} accepted`);
     sink.reply = 200;
     await sink.stop();
     await sink.start();
-    await ended("delivered", accepted.length);
+    await ended("delivered", 2 + accepted.length);
     await stillDelivers();
   });
 

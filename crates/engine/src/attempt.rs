@@ -88,14 +88,21 @@ impl Attempt {
     }
 
     async fn try_run(&self, report: &mut Report) -> Result<(), StoreError> {
-        let Setting { metered, store, .. } = &*self.setting;
-        let Waiting { event, mut events, .. } = match &self.event {
-            Some(event) => Waiting::of(event.clone()),
-            None => match store.load(&self.ticket.key(metered.name())).await? {
-                Some((waiting, _)) => waiting,
-                // An operator dropped it.
-                None => return Ok(()),
-            },
+        let Setting { metered, store, stopping, loader, .. } = &*self.setting;
+        let (Waiting { event, mut events, .. }, _share) = match &self.event {
+            Some(event) => (Waiting::of(event.clone()), None),
+            None => {
+                let key = self.ticket.key(metered.name());
+                match Box::pin(stopping.run_until_cancelled(loader.load(&**store, &key))).await.transpose()? {
+                    Some(Some(loaded)) => loaded,
+                    // An operator dropped it.
+                    Some(None) => return Ok(()),
+                    None => {
+                        report.next = Next::sleep(Duration::from_millis(100));
+                        return Ok(());
+                    }
+                }
+            }
         };
         let stored = match self.noted {
             true => store.load::<Progress>(&records::progress_key(metered.name(), event.uid())).await?,

@@ -21,6 +21,7 @@ mod gates;
 mod intake;
 mod lanes;
 mod meters;
+mod parked;
 mod pipeline;
 mod progress;
 mod records;

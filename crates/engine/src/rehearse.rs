@@ -28,7 +28,8 @@ impl PipelineObserver for Unobserved {
 /// each key, and a digest runs once for each group, or each `max` events of it.
 pub async fn rehearse(pipeline: &Arc<Pipeline>, events: &[Arc<Event>], store: Arc<dyn Store>) -> Vec<Rehearsal> {
     let metered = Arc::new(Metered::new(pipeline.clone(), Arc::new(Unobserved)));
-    let setting = Setting { metered: metered.clone(), store, lease: None, stopping: Default::default() };
+    let setting =
+        Setting { metered: metered.clone(), store, lease: None, stopping: Default::default(), loader: Arc::default() };
     let lanes: Vec<_> = events.iter().map(|event| pipeline.admit(event).ok()).collect();
     let (most, is_digest) = match pipeline.gather {
         Gather::None => (1, false),

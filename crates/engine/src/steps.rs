@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::Pipeline;
 use crate::gates::{Closed, Outage};
 use crate::meters::Metered;
+use crate::parked::Loader;
 use crate::progress::{Each, Mark, Progress};
 use crate::records::{self, persist};
 
@@ -56,6 +57,7 @@ pub struct Setting {
     pub store: Arc<dyn Store>,
     pub lease: Option<Arc<dyn Lease>>,
     pub stopping: CancellationToken,
+    pub loader: Arc<Loader>,
 }
 
 pub struct Pass<'a> {

@@ -138,7 +138,8 @@ impl Supervisor {
         }
         let subscription = self.parts.bus.subscribe(metered.name(), is_shared).await?;
         let store = self.parts.store.clone();
-        let setting = Setting { metered, store, lease: lease.cloned(), stopping: Default::default() };
+        let setting =
+            Setting { metered, store, lease: lease.cloned(), stopping: Default::default(), loader: Arc::default() };
         Session::open(setting, directions, subscription.into()).await?.run(&mut self.directions, step_down).await
     }
 }

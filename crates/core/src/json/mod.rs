@@ -196,7 +196,7 @@ mod tests {
             assert_eq!(document.root().to_value(), value);
             assert_eq!(serde_json::to_string(&document.root()).unwrap(), value.to_string());
         }
-        for json in ["", "{", "[1,]", "1 2", "{1:2}", r#""\ud83d""#] {
+        for json in ["", "{", "[1,]", "1 2", "[1", r#"{"a""#, r#"[{"a":{"b""#, "{1:2}", r#""\ud83d""#] {
             assert!(Document::parse(json).is_err(), "{json}");
         }
     }
@@ -220,6 +220,16 @@ mod tests {
             assert_eq!(object.at("k0").as_str(), Some("again"));
             (1..count).for_each(|n| assert_eq!(object.at(&format!("k{n}")).to_value(), Value::from([n])));
             assert!(["", "k", "k00", "z"].iter().all(|name| object.get(name).is_none()));
+        }
+    }
+
+    #[test]
+    fn the_densest_json_fits() {
+        for count in 0..300 {
+            for json in [format!(r#"{{{}"":0}}"#, r#""":0,"#.repeat(count)), format!("[{}[0]]", "0,".repeat(count))] {
+                assert!(Document::parse(&json).is_ok());
+                assert!(Document::parse(&json[..json.len() - 1]).is_err());
+            }
         }
     }
 

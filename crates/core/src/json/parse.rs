@@ -6,7 +6,7 @@ use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visi
 
 use super::{DEEPEST, Document, MOST_UNINDEXED, Node};
 
-/// Positions are 32 bits, and neither buffer can have twice as many as the JSON has bytes.
+/// Positions are 32 bits, and neither buffer ends up with twice as many as the JSON has bytes.
 const LONGEST: usize = (u32::MAX / 2) as usize;
 
 impl Document {
@@ -15,27 +15,34 @@ impl Document {
         if json.len() > LONGEST {
             return Err(Error::custom("the JSON is too long: the limit is 2GiB"));
         }
-        // Each name or value but the first follows one of these. A buffer that had to double would need thrice the room.
-        let count = |part: &[u8]| {
-            part.iter().map(|byte| u8::from(b",:[{".iter().fold(false, |is, mark| is | (mark == byte)))).sum::<u8>()
-        };
-        let most = json.as_bytes().chunks(128).map(|part| usize::from(count(part))).sum::<usize>() + 1;
-        let document = Self { text: String::with_capacity(json.len()), nodes: Vec::with_capacity(most) };
-        let mut builder = Builder { json, document, open: Vec::with_capacity(64), depth: 0, is_number: false };
+        // Each node but the root has one of these marks, if an entry of an index has a second colon.
+        let weight = |byte: &u8| b",::[{".iter().map(|mark| u8::from(mark == byte)).sum::<u8>();
+        let marks = json.as_bytes().chunks(96).map(|part| usize::from(part.iter().map(weight).sum::<u8>()));
+        // Text may be full of marks, but nothing is denser than `"":0,` with its three nodes.
+        let most = marks.sum::<usize>().min(json.len() / 5 * 3 + 3) + 2;
+        let document = Self { text: String::with_capacity(json.len()), nodes: vec![Node::Null; most] };
+        let mut builder = Builder { json, document, closed: 0, open: most, depth: 0, is_number: false };
         let mut reader = serde_json::Deserializer::from_str(json);
         reader.disable_recursion_limit();
         builder.deserialize(&mut reader)?;
         reader.end()?;
-        builder.document.nodes.append(&mut builder.open);
-        Ok(builder.document)
+        let Builder { mut document, closed, open, .. } = builder;
+        document.nodes[closed] = document.nodes[open];
+        document.nodes.truncate(closed + 1);
+        if 4 * closed < most {
+            document.nodes.shrink_to_fit();
+        }
+        Ok(document)
     }
 }
 
 struct Builder<'a> {
     json: &'a str,
     document: Document,
-    /// The values whose list or object has not ended yet.
-    open: Vec<Node>,
+    /// The nodes before this are in their places.
+    closed: usize,
+    /// Those from here on, last first, belong to a list or an object that has not ended yet. So one buffer does for both.
+    open: usize,
     depth: usize,
     /// serde_json presents a decimal as an object, under a name of its own. This says that one has begun.
     is_number: bool,
@@ -43,7 +50,8 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     fn add<E>(&mut self, node: Node) -> Result<(), E> {
-        self.open.push(node);
+        self.open -= 1;
+        self.document.nodes[self.open] = node;
         Ok(())
     }
 
@@ -61,14 +69,14 @@ impl Builder<'_> {
         }
     }
 
-    /// Ends the list or the object whose values begin at `first`, and gives their range.
+    /// Ends the list or the object that began when `open` was `first`, and gives their range.
     fn close(&mut self, first: usize) -> (u32, u32) {
         self.depth -= 1;
-        let nodes = &mut self.document.nodes;
-        let start = nodes.len() as u32;
-        nodes.extend_from_slice(&self.open[first..]);
-        self.open.truncate(first);
-        (start, nodes.len() as u32)
+        let (nodes, start) = (&mut self.document.nodes, self.closed);
+        nodes[self.open..first].reverse();
+        nodes.copy_within(self.open..first, start);
+        (self.closed, self.open) = (start + first - self.open, first);
+        (start as u32, self.closed as u32)
     }
 }
 
@@ -115,7 +123,7 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
-        let first = self.open.len();
+        let first = self.open;
         self.descend()?;
         while items.next_element_seed(&mut *self)?.is_some() {}
         let (start, end) = self.close(first);
@@ -123,7 +131,7 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<(), A::Error> {
-        let first = self.open.len();
+        let first = self.open;
         let mut name = fields.next_key_seed(&mut *self)?;
         if std::mem::take(&mut self.is_number) {
             return self.add_number(fields.next_value::<String>()?);
@@ -137,7 +145,10 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
         if (end - start) as usize / 2 > MOST_UNINDEXED {
             let mut index: Vec<u32> = (start..end).step_by(2).collect();
             index.sort_by_key(|&at| self.document.name(at));
-            self.document.nodes.extend(index.into_iter().map(Node::Name));
+            for at in index {
+                self.document.nodes[self.closed] = Node::Name(at);
+                self.closed += 1;
+            }
         }
         self.add(Node::Object(start, end))
     }
