@@ -46,7 +46,7 @@ describe("under a memory cap", { concurrency: 2 }, () => {
 
   test("of a flood of the largest bodies each is delivered or refused, though the sink hangs at first", async (t) => {
     const steps = [call("a", { json: { key: "{{data.key}}" } })];
-    const { bridge, sink, send, ended, stillDelivers } = await capped(t, { p: pipeline({ steps }) }, { reply: HANG });
+    const { bridge, sink, send, stillDelivers } = await capped(t, { p: pipeline({ steps }) }, { reply: HANG });
     await send(tinyValues("a"), tinyValues("b"));
     const padding = "x".repeat(5 * MIB - 100);
     const replies = await Promise.all(range(40).map((key) => bridge.post("in", { key, padding })));
@@ -56,7 +56,9 @@ describe("under a memory cap", { concurrency: 2 }, () => {
     sink.reply = 200;
     await sink.stop();
     await sink.start();
-    await ended("delivered", 2 + accepted.length);
+    // An unoptimized build reads these slowly.
+    const delivered = () => bridge.metric("hookspan_deliveries_total", { outcome: "delivered" });
+    await until(async () => (await delivered()) === 2 + accepted.length, { what: "the deliveries", timeout: 300_000 });
     await stillDelivers();
   });
 
