@@ -11,7 +11,7 @@ import { call, configOf, pipeline, range, setUp } from "./delivery/support.mjs";
 const MIB = 1 << 20;
 const CAP = 512 * MIB;
 
-/** The cap is on address space, so the allocator must not reserve its usual gibibyte. */
+/** The cap is on writable address space, so the allocator must not reserve its usual gibibyte. */
 async function capped(t, pipelines = { p: pipeline() }, options = {}) {
   const wrapper = [findProgram("prlimit", "install util-linux"), `--data=${CAP}`];
   const rig = await setUp(t, undefined, pipelines, { wrapper, env: { MIMALLOC_ARENA_RESERVE: "32MiB" }, ...options });
