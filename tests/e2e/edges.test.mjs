@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
 import { describe, test } from "node:test";
-import { startBridge } from "../harness/index.mjs";
+import { hookspan, startBridge, tempDir } from "../harness/index.mjs";
 import { call, paths, pipeline, setUp } from "./delivery/support.mjs";
 
 const only = (step) => ({ p: pipeline({ steps: [step] }) });
@@ -85,4 +85,15 @@ describe("edges", { concurrency: 3 }, () => {
     const dressed = { ...headers, "ce-specversion": "1.0", "ce-id": "1", "ce-source": "x", "ce-type": "Issue.remove" };
     assert.equal((await bridge.post("in", body, dressed)).status, 401);
   });
+});
+
+test("a GraphQL block string that is indented with a no-break space is a mistake, not a crash", async (t) => {
+  const field = 'a(text: """\n one\n\u00a0two""") { id }';
+  const config = {
+    connections: { api: { type: "http", url: "http://127.0.0.1:1" } },
+    sources: { in: { type: "graphql.subscription", connection: "api", query: `subscription { ${field} }` } },
+    pipelines: only({ type: "graphql", connection: "api", query: `{ ${field} }` }),
+  };
+  const { code, output } = await hookspan(["check", "."], { cwd: tempDir(t, { "main.yaml": config }) });
+  assert.deepEqual([code, output.match(/special space/g)?.length], [1, 2], output);
 });

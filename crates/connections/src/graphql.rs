@@ -105,6 +105,22 @@ fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 
+/// Refuses a GraphQL document with a line that is indented with a space beyond ASCII, and gives the byte at
+/// which that is. Inside a block string, it makes graphql-parser panic.
+pub fn check_indents(document: &str) -> Result<(), (usize, &'static str)> {
+    let mut is_indent = false;
+    for (offset, character) in document.char_indices() {
+        is_indent = character == '\n' || is_indent && character.is_whitespace();
+        if is_indent && !character.is_ascii() {
+            return Err((
+                offset,
+                "this line is indented with a special space, such as a no-break one: use plain spaces",
+            ));
+        }
+    }
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;

@@ -32,7 +32,7 @@ pub use reqwest::Upgraded;
 pub use address::check_path;
 pub use auth::Authorization;
 pub use connection::Connection;
-pub use graphql::graphql_failure;
+pub use graphql::{check_indents, graphql_failure};
 pub use kinds::{Api, KINDS, TraitMutation};
 pub use oauth::{LoggedIn, Login};
 pub use offline::{Canned, Sent};

@@ -23,6 +23,10 @@ struct Variable {
 impl Operation {
     pub fn parse(query: &At<String>, d: &mut Diagnostics) -> Option<Self> {
         let at = |offset| query.position.within(query, offset);
+        if let Err((offset, problem)) = hookspan_connections::check_indents(query) {
+            d.error(&at(offset), problem);
+            return None;
+        }
         let document = match parse_query::<&str>(query) {
             Ok(document) => document,
             Err(_) if query.is_placeholder() => return Some(Self::default()),

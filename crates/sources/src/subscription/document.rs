@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use graphql_parser::query::{self as ast, Definition, OperationDefinition, Selection};
 use graphql_parser::{Pos, parse_query};
+use hookspan_connections::check_indents;
 use serde_json::{Map, Value};
 
 type Field = ast::Field<'static, String>;
@@ -55,6 +56,7 @@ pub struct Document {
 impl Document {
     pub fn parse(written: &str, resume: Option<&Resume>) -> Result<Self, QueryError> {
         let at = |position, message: &str| QueryError { message: message.into(), offset: offset_of(written, position) };
+        check_indents(written).map_err(|(offset, message)| QueryError { message: message.into(), offset })?;
         let document = parse_query::<String>(written).map_err(|error| syntax_error(written, &error.to_string()))?;
         let (mut subscription, mut fragments) = (None, Vec::new());
         for definition in document.into_static().definitions {
