@@ -12,7 +12,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
-
 use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Delivery, Subscription, Uid};
 use parking_lot::Mutex;

@@ -7,9 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hookspan_config::Size;
 use hookspan_core::{Cause, Failure};
-
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-
 use hyper_util::client::proxy::matcher::Matcher;
 use parking_lot::RwLock;
 use reqwest::{Client, Response, Upgraded};
@@ -41,7 +39,6 @@ pub(crate) struct Network {
 struct Origin {
     /// A URL up to its path.
     text: String,
-
     tls: ClientConfig,
     /// None when the environment names a proxy for it.
     pool: Option<Pool>,
@@ -132,7 +129,6 @@ impl Network {
         let tls = self.tls(url.scheme() == "https").map_err(|error| Failure::Unreachable(Cause::new(error)))?;
         let is_direct = Matcher::from_env().intercept(&uri).is_none();
         let pool = is_direct.then(|| Pool::new(uri, tls.clone(), self.connect_timeout()));
-
         let origin = Arc::new(Origin { text: text.into(), tls, pool, client: OnceLock::new() });
         self.origins.write().push(origin.clone());
         Ok(origin)

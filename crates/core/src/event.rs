@@ -1,7 +1,6 @@
 //! The event, and its envelope: CloudEvents 1.0 structured JSON.
 
 use std::borrow::Cow;
-
 use std::ops::Range;
 use std::sync::{LazyLock, OnceLock};
 

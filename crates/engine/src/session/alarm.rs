@@ -32,7 +32,6 @@ impl Session {
     pub(super) fn on_alarm(&mut self, is_settled: bool) {
         let now = Instant::now();
         self.store_rests.take_if(|until| *until <= now);
-
         self.release_due(now);
         if self.tick.take_if(|tick| *tick <= now).is_none() {
             return;

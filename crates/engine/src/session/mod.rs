@@ -107,7 +107,6 @@ impl Session {
             store_rests: None,
             excused: Millis(0),
             waiting_elsewhere: 0,
-
             tick: None,
             reported: now,
             last_delivery: now,
@@ -214,7 +213,6 @@ impl Session {
             self.finish(Ok(End::Again));
         } else if !Arc::ptr_eq(&directions.metered, &before.metered) {
             self.setting = Arc::new(Setting { metered: directions.metered, ..Setting::clone(&self.setting) });
-
             self.wake_all();
         } else if directions.wakes != before.wakes {
             self.wake_all();
