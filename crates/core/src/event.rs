@@ -45,9 +45,21 @@ pub struct Event {
     /// Whether the id is the uid.
     is_id_made_up: bool,
     origin: String,
+    handover: Option<Box<Handover>>,
     envelope: Bytes,
     data_at: Range<usize>,
     data: OnceLock<Document>,
+}
+
+/// Whose an event is, if it was accepted while its source passed from some pipelines to others. The
+/// bus then has it for both sides.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Handover {
+    /// Pipelines that are sure to have it.
+    pub is_for: Vec<String>,
+    /// Pipelines that may get it from the bus, and must leave it alone.
+    pub not_for: Vec<String>,
 }
 
 /// Why some bytes are not an event.
@@ -74,6 +86,8 @@ struct Envelope<'a> {
     hookspanversion: Option<u32>,
     hookspanuid: Option<Uid>,
     hookspanorigin: Option<String>,
+    hookspanfor: Option<String>,
+    hookspannotfor: Option<String>,
     #[serde(borrow)]
     hookspanaccepted: Option<Cow<'a, str>>,
     #[serde(borrow)]
@@ -125,6 +139,7 @@ impl Event {
             accepted,
             is_id_made_up,
             origin: String::new(),
+            handover: None,
             envelope: out.into(),
             data_at,
             data: data.into(),
@@ -141,13 +156,32 @@ impl Event {
     }
 
     /// Names the space in which the event's id is unique, where one source has several.
-    pub fn with_origin(mut self, origin: &str) -> Self {
+    pub fn with_origin(self, origin: &str) -> Self {
+        Self { origin: origin.into(), ..self.with_attribute("hookspanorigin", origin) }
+    }
+
+    /// Says whose it is. An event is told so once, as it is accepted.
+    pub fn with_handover(mut self, handover: &Handover) -> Self {
+        if self.handover.is_some() {
+            return self;
+        }
+        for (name, pipelines) in [("hookspanfor", &handover.is_for), ("hookspannotfor", &handover.not_for)] {
+            if !pipelines.is_empty() {
+                self = self.with_attribute(name, &pipelines.join(","));
+            }
+        }
+        Self { handover: Some(Box::new(handover.clone())), ..self }
+    }
+
+    fn with_attribute(mut self, name: &str, value: &str) -> Self {
         let mut out = Vec::from(std::mem::take(&mut self.envelope));
-        out.pop();
-        out.extend_from_slice(br#","hookspanorigin":"#);
-        write_text(&mut out, origin);
+        out.truncate(out.trim_ascii_end().len() - 1);
+        out.push(b',');
+        write_text(&mut out, name);
+        out.push(b':');
+        write_text(&mut out, value);
         out.push(b'}');
-        Self { envelope: out.into(), origin: origin.into(), ..self }
+        Self { envelope: out.into(), ..self }
     }
 
     /// The same event as a new acceptance, so that a bus which has the first takes it for a repeat.
@@ -188,7 +222,13 @@ impl Event {
         let accepted = accepted.unwrap_or_else(Millis::now);
         let origin = envelope.hookspanorigin.unwrap_or_default();
         let is_id_made_up = attributes.id.parse() == Ok(uid);
-        Ok(Self { attributes, uid, accepted, is_id_made_up, origin, envelope: bytes, data_at, data: OnceLock::new() })
+        let names = |list: Option<String>| list.iter().flat_map(|list| list.split(',')).map(str::to_owned).collect();
+        let handover = match (envelope.hookspanfor, envelope.hookspannotfor) {
+            (None, None) => None,
+            (is_for, not_for) => Some(Box::new(Handover { is_for: names(is_for), not_for: names(not_for) })),
+        };
+        let data = OnceLock::new();
+        Ok(Self { attributes, uid, accepted, is_id_made_up, origin, handover, envelope: bytes, data_at, data })
     }
 
     /// Reads a message taken off a bus. One that is no envelope becomes an [`UNREADABLE`] event,
@@ -223,6 +263,10 @@ impl Event {
 
     pub fn accepted(&self) -> Millis {
         self.accepted
+    }
+
+    pub fn handover(&self) -> Option<&Handover> {
+        self.handover.as_deref()
     }
 
     /// The key under which a repeat of this event is recognised. There is none when hookspan made

@@ -22,6 +22,10 @@ pub trait Leases: Send + Sync {
 
     /// How many replicas are alive, at least 1.
     fn replicas(&self) -> usize;
+
+    /// Says whether this replica can do long-running work. While it cannot, what it owns is to be
+    /// yielded to any replica that can.
+    fn set_fit(&self, _is_fit: bool) {}
 }
 
 /// Ownership, renewed in the background until it is released, dropped or lost.

@@ -15,6 +15,9 @@ pub mod lease;
 pub mod observe;
 pub mod scope;
 pub mod secret;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation;
 pub mod step;
 pub mod store;
 pub mod time;

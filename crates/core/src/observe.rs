@@ -45,22 +45,45 @@ impl Excerpt {
     }
 }
 
-/// The exchanges of one step attempt.
+/// The exchanges of one step attempt, and its dealings with rate limits.
 #[derive(Debug, Default)]
-pub struct Trace(Mutex<Vec<Exchange>>);
+pub struct Trace {
+    exchanges: Mutex<Vec<Exchange>>,
+    throttled: Mutex<Duration>,
+    retry_now: u64,
+}
 
 impl Trace {
+    /// For an attempt that follows an operator's "retry now". Later ones have higher numbers.
+    pub fn after_retry_now(number: u64) -> Self {
+        Self { retry_now: number, ..Self::default() }
+    }
+
+    /// The number of the last "retry now", or zero. A connection ends its rests once for each.
+    pub fn retry_now(&self) -> u64 {
+        self.retry_now
+    }
+
     pub fn record(&self, exchange: Exchange) {
-        self.0.lock().push(exchange);
+        self.exchanges.lock().push(exchange);
+    }
+
+    /// Notes that a call waited in place for its slot at a rate limit.
+    pub fn record_throttling(&self, wait: Duration) {
+        *self.throttled.lock() += wait;
+    }
+
+    pub fn throttled(&self) -> Duration {
+        *self.throttled.lock()
     }
 
     /// Whether the attempt has made no call yet.
     pub fn is_empty(&self) -> bool {
-        self.0.lock().is_empty()
+        self.exchanges.lock().is_empty()
     }
 
     pub fn into_exchanges(self) -> Vec<Exchange> {
-        self.0.into_inner()
+        self.exchanges.into_inner()
     }
 }
 

@@ -28,6 +28,23 @@ pub enum StoreError {
     Refused(String),
 }
 
+const DAMAGED: &str = " is damaged: ";
+
+impl StoreError {
+    /// The record under `key` is there, and no release will ever read it.
+    pub fn damaged(key: &str, why: impl std::fmt::Display) -> Self {
+        Self::Refused(format!("the state record {key}{DAMAGED}{why}"))
+    }
+
+    /// Whether it came from [`Self::damaged`]. Such a record may be set aside or replaced, which
+    /// would lose one that was refused for any other reason.
+    pub fn is_damage(&self) -> bool {
+        let Self::Refused(text) = self else { return false };
+        let after_key = text.strip_prefix("the state record ").and_then(|rest| Some(&rest[rest.find(' ')?..]));
+        after_key.is_some_and(|rest| rest.starts_with(DAMAGED))
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub value: Bytes,
@@ -76,7 +93,19 @@ pub trait Store: Send + Sync {
 
     /// Whether other processes may use this store at the same time.
     fn is_shared(&self) -> bool;
+
+    /// How many more bytes it has for records that could wait elsewhere, or None if it cannot tell.
+    ///
+    /// It leaves out a reserve for the records that finishing an event takes. Writes go on succeeding
+    /// while that lasts, and those of the [`ESSENTIAL`] kinds even after. It is cheap to ask.
+    async fn room(&self) -> Option<u64> {
+        None
+    }
 }
+
+/// The kinds of record that a full store still takes: they are few and small, and leases, a start-up
+/// and an operator's drop need them.
+pub const ESSENTIAL: [&str; 6] = ["bell", "bus", "order", "pipeline", "replica", "request"];
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
@@ -93,7 +122,7 @@ pub fn encode<T: Serialize>(record: &T) -> Result<Bytes, StoreError> {
 
 /// Reads what [`encode`] wrote under `key`, and refuses what a newer release wrote.
 pub fn decode<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T, StoreError> {
-    let damaged = |error| StoreError::Refused(format!("the state record {key} is damaged: {error}"));
+    let damaged = |error| StoreError::damaged(key, error);
     let Versioned::<&serde_json::value::RawValue> { v, record } = serde_json::from_slice(bytes).map_err(damaged)?;
     if v > RECORD_VERSION {
         return Err(StoreError::Refused(format!(
@@ -136,5 +165,11 @@ mod tests {
     fn a_newer_record_is_refused_by_name() {
         let error = decode::<u8>("cursor/a", br#"{"v":2,"record":{}}"#).unwrap_err();
         assert!(error.to_string().contains("cursor/a has version 2"), "{error}");
+        assert!(!error.is_damage());
+    }
+
+    #[test]
+    fn a_record_that_is_cut_short_is_damage() {
+        assert!(decode::<u8>("cursor/a", br#"{"v":1,"rec"#).unwrap_err().is_damage());
     }
 }

@@ -1,9 +1,18 @@
 //! Wall-clock time as it is stored: milliseconds since the Unix epoch.
 
-use std::ops::Add;
+use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+
+/// The time of day, which may be set back or forward at any moment.
+pub fn since_epoch() -> Duration {
+    #[cfg(feature = "simulation")]
+    if let Some(time) = crate::simulation::time_of_day() {
+        return time;
+    }
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
 
 /// A moment, in milliseconds since the Unix epoch. It displays as RFC 3339.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -12,7 +21,7 @@ pub struct Millis(pub u64);
 
 impl Millis {
     pub fn now() -> Self {
-        Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+        Self(0) + since_epoch()
     }
 
     /// The time from `earlier` to this moment, or zero if `earlier` is later.
@@ -32,6 +41,14 @@ impl Add<Duration> for Millis {
 
     fn add(self, span: Duration) -> Self {
         Self(self.0.saturating_add(u64::try_from(span.as_millis()).unwrap_or(u64::MAX)))
+    }
+}
+
+impl Sub<Duration> for Millis {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(u64::try_from(span.as_millis()).unwrap_or(u64::MAX)))
     }
 }
 

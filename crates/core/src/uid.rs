@@ -19,6 +19,10 @@ impl Uid {
         use std::sync::LazyLock;
         use std::sync::atomic::{AtomicU64, Ordering};
 
+        #[cfg(feature = "simulation")]
+        if crate::simulation::is_on() {
+            return Self(fastrand::u128(..));
+        }
         // `RandomState` is keyed by the operating system, so replicas that start in the same
         // instant still differ.
         static KEYS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
