@@ -13,7 +13,9 @@
 export { BINARY, hookspan, newBridge, startBridge } from "./bridge.mjs";
 export { BUSES, busNamed, forEachBus, freshNamespace, sharedPostgres } from "./buses.mjs";
 export { makeCertificates } from "./certificates.mjs";
+export { fakeClock } from "./clock.mjs";
 export { CYCLE_SECRET, cycleSignature, valueChange } from "./cycle.mjs";
+export { smallDisk } from "./disk.mjs";
 export { ROOT, tempDir, writeFiles } from "./files.mjs";
 export { request } from "./http.mjs";
 export { parseMetrics } from "./metrics.mjs";
@@ -25,4 +27,5 @@ export { startProxy } from "./proxy.mjs";
 export { startRabbit } from "./rabbit.mjs";
 export { seededRandom } from "./random.mjs";
 export { CUT, HANG, startSink } from "./sink.mjs";
+export { sqlite } from "./sqlite.mjs";
 export { until } from "./until.mjs";
