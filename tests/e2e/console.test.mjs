@@ -114,6 +114,20 @@ test("an event's text stays text, keeps its digits, and can be tried against", a
   }
 });
 
+test("a stalled pipeline says what it waits for, until it goes on", async (t) => {
+  const { bridge } = await shop(t);
+  const page = await open(t, bridge);
+  await page.getByText("no backlog").waitFor();
+  // A real stall takes a minute. stalls.test.mjs waits for one, and checks this field.
+  const status = (await bridge.admin("/api/status")).json;
+  status.pipelines[0].stalled = "the bus: it does not answer";
+  await page.route("**/api/status", (route) => route.fulfill({ json: status }));
+  const notice = page.locator("article", { has: page.getByRole("link", { name: "track" }) }).locator(".notice.bad");
+  assert.equal(await notice.innerText(), "Stalled: it waits for the bus: it does not answer");
+  await page.unroute("**/api/status");
+  await notice.waitFor({ state: "detached" });
+});
+
 test("it asks for the admin token, and again for a wrong one", async (t) => {
   const { bridge } = await shop(t, { adminToken: "open-sesame" });
   const page = await open(t, bridge);

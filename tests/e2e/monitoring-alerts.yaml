@@ -269,6 +269,24 @@ tests:
               runbook: docs/runbook.md#hookspaneventstuck
       - {alertname: HookspanEventStuck, eval_time: 32m, exp_alerts: []}
 
+  - name: a standby does not hide the owner's stall
+    interval: 1m
+    input_series:
+      - series: 'hookspan_pipeline_stalled{job="hookspan", instance="a", pipeline="p"}'
+        values: 0x20
+      - series: 'hookspan_pipeline_stalled{job="hookspan", instance="b", pipeline="p"}'
+        values: 0 1 0x3 1x4 0x9
+    alert_rule_test:
+      - {alertname: HookspanPipelineStalled, eval_time: 1m, exp_alerts: []}
+      - alertname: HookspanPipelineStalled
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: hookspan, severity: critical, pipeline: p}
+            exp_annotations:
+              summary: The pipeline p has events that are due, and tries none of them.
+              runbook: docs/runbook.md#hookspanpipelinestalled
+      - {alertname: HookspanPipelineStalled, eval_time: 11m, exp_alerts: []}
+
   - name: a pipeline needs one owner among the replicas
     interval: 1m
     input_series:
@@ -378,3 +396,39 @@ tests:
               summary: The embedded bus of hookspan is at 90% of its limit.
               runbook: docs/runbook.md#hookspanbusfilling
       - {alertname: HookspanBusFilling, eval_time: 22m, exp_alerts: []}
+
+  - name: damage is reported for an hour
+    interval: 1m
+    input_series:
+      - series: 'hookspan_damaged_total{job="hookspan", instance="a", place="state"}'
+        values: 0x9 1x70
+      - series: 'hookspan_damaged_total{job="hookspan", instance="a", place="bus"}'
+        values: 0x80
+    alert_rule_test:
+      - {alertname: HookspanDamage, eval_time: 9m, exp_alerts: []}
+      - alertname: HookspanDamage
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: hookspan, severity: critical, place: state}
+            exp_annotations:
+              summary: Part of the state of hookspan could not be read, so events may be lost.
+              runbook: docs/runbook.md#hookspandamage
+      - {alertname: HookspanDamage, eval_time: 72m, exp_alerts: []}
+
+  - name: so is damage that is found before the first scrape
+    interval: 1m
+    input_series:
+      - series: 'hookspan_damaged_total{job="hookspan", instance="a", place="bus"}'
+        values: _x10 1x70
+      - series: 'hookspan_damaged_total{job="hookspan", instance="a", place="state"}'
+        values: 0x80
+    alert_rule_test:
+      - {alertname: HookspanDamage, eval_time: 9m, exp_alerts: []}
+      - alertname: HookspanDamage
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: hookspan, severity: critical, place: bus}
+            exp_annotations:
+              summary: Part of the bus of hookspan could not be read, so events may be lost.
+              runbook: docs/runbook.md#hookspandamage
+      - {alertname: HookspanDamage, eval_time: 72m, exp_alerts: []}

@@ -116,6 +116,15 @@ groups:
           summary: An event in the pipeline {{ $labels.pipeline }} has waited {{ $value | humanizeDuration }}.
           runbook: docs/runbook.md#hookspaneventstuck
 
+      - alert: HookspanPipelineStalled
+        # The gauge has waited a minute already.
+        expr: max by (namespace, job, pipeline) (hookspan_pipeline_stalled) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The pipeline {{ $labels.pipeline }} has events that are due, and tries none of them.
+          runbook: docs/runbook.md#hookspanpipelinestalled
+
       - alert: HookspanPipelineUnowned
         expr: max by (namespace, job, pipeline) (hookspan_pipeline_owner) == 0 and max by (namespace, job, pipeline) (hookspan_backlog) > 0
         for: 5m
@@ -160,3 +169,15 @@ groups:
         annotations:
           summary: The embedded bus of {{ $labels.job }} is at {{ $value | humanizePercentage }} of its limit.
           runbook: docs/runbook.md#hookspanbusfilling
+
+      - alert: HookspanDamage
+        # Damage that is found at start-up is counted before the first scrape, so no increase shows.
+        expr: |
+          group by (namespace, job, place) (
+            increase(hookspan_damaged_total[1h]) > 0
+            or (hookspan_damaged_total > 0 unless hookspan_damaged_total offset 1h)
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: Part of the {{ $labels.place }} of {{ $labels.job }} could not be read, so events may be lost.
+          runbook: docs/runbook.md#hookspandamage

@@ -3,7 +3,8 @@
 /**
  * @typedef {{ name: string, type: string, up: boolean, problem?: string | null, needs_login?: boolean }} Part
  * @typedef {{ name: string, type: string, connection: string | null }} Step
- * @typedef {{ name: string, from: string[], steps: Step[], backlog: number | null, waiting: number | null, dead: number | null }} Pipeline
+ * @typedef {{ name: string, from: string[], steps: Step[], backlog: number | null, waiting: number | null, dead: number | null,
+ *   stalled: string | null }} Pipeline
  * @typedef {{ version: string, bus_up: boolean, state_up: boolean, config_ok: boolean, config_problem: string | null,
  *   sources: Part[], connections: Part[], pipelines: Pipeline[],
  *   removed: { pipeline: string, backlog: number, waiting: number, dead_letters: number }[] }} Status

@@ -30,15 +30,16 @@ export function overview() {
   }
 
   /** @param {import("./api.js").Pipeline} pipeline */
-  function pipelineNode({ name, from, steps, backlog, waiting, dead }) {
+  function pipelineNode({ name, from, steps, backlog, waiting, dead, stalled }) {
     /** @param {string} view @param {string} text */
     const link = (view, text) => el("a", { className: `chip ${view}`, href: href(view, { pipeline: name }) }, text);
     const onBus = (backlog ?? 0) - (waiting ?? 0);
     return node(
       `pipeline:${name}`,
-      dead ? "bad" : waiting || backlog === null ? "warn" : "good",
+      dead || stalled ? "bad" : waiting || backlog === null ? "warn" : "good",
       el("a", { href: href("events", { pipeline: name }) }, name),
       el("p", "soft", [from.join(", "), ...steps.map((step) => step.type)].join(" → ")),
+      stalled && el("p", "notice bad", `Stalled: it waits for ${stalled}`),
       el(
         "div",
         "row",
