@@ -121,10 +121,10 @@ test("a stalled pipeline says what it waits for, until it goes on", async (t) =>
   // A real stall takes a minute. stalls.test.mjs waits for one, and checks this field.
   const status = (await bridge.admin("/api/status")).json;
   status.pipelines[0].stalled = "the bus: it does not answer";
-  await page.route("**/api/status", (route) => route.fulfill({ json: status }));
+  await page.route(/api\/status/, (route) => route.fulfill({ json: status }));
   const notice = page.locator("article", { has: page.getByRole("link", { name: "track" }) }).locator(".notice.bad");
   assert.equal(await notice.innerText(), "Stalled: it waits for the bus: it does not answer");
-  await page.unroute("**/api/status");
+  await page.unrouteAll();
   await notice.waitFor({ state: "detached" });
 });
 
