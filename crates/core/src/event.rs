@@ -45,21 +45,10 @@ pub struct Event {
     /// Whether the id is the uid.
     is_id_made_up: bool,
     origin: String,
-    handover: Option<Box<Handover>>,
+    readers: Option<String>,
     envelope: Bytes,
     data_at: Range<usize>,
     data: OnceLock<Document>,
-}
-
-/// Whose an event is, if it was accepted while its source passed from some pipelines to others. The
-/// bus then has it for both sides.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Handover {
-    /// Pipelines that are sure to have it.
-    pub is_for: Vec<String>,
-    /// Pipelines that may get it from the bus, and must leave it alone.
-    pub not_for: Vec<String>,
 }
 
 /// Why some bytes are not an event.
@@ -86,8 +75,7 @@ struct Envelope<'a> {
     hookspanversion: Option<u32>,
     hookspanuid: Option<Uid>,
     hookspanorigin: Option<String>,
-    hookspanfor: Option<String>,
-    hookspannotfor: Option<String>,
+    hookspanreaders: Option<String>,
     #[serde(borrow)]
     hookspanaccepted: Option<Cow<'a, str>>,
     #[serde(borrow)]
@@ -139,7 +127,7 @@ impl Event {
             accepted,
             is_id_made_up,
             origin: String::new(),
-            handover: None,
+            readers: None,
             envelope: out.into(),
             data_at,
             data: data.into(),
@@ -160,17 +148,15 @@ impl Event {
         Self { origin: origin.into(), ..self.with_attribute("hookspanorigin", origin) }
     }
 
-    /// Says whose it is. An event is told so once, as it is accepted.
-    pub fn with_handover(mut self, handover: &Handover) -> Self {
-        if self.handover.is_some() {
+    /// Names the pipelines that are sure to get it. That is worth saying while a removed pipeline
+    /// collects it too.
+    pub fn with_readers(self, pipelines: &[String]) -> Self {
+        if self.readers.is_some() || pipelines.is_empty() {
             return self;
         }
-        for (name, pipelines) in [("hookspanfor", &handover.is_for), ("hookspannotfor", &handover.not_for)] {
-            if !pipelines.is_empty() {
-                self = self.with_attribute(name, &pipelines.join(","));
-            }
-        }
-        Self { handover: Some(Box::new(handover.clone())), ..self }
+        let readers = pipelines.join(",");
+        let event = self.with_attribute("hookspanreaders", &readers);
+        Self { readers: Some(readers), ..event }
     }
 
     fn with_attribute(mut self, name: &str, value: &str) -> Self {
@@ -222,13 +208,9 @@ impl Event {
         let accepted = accepted.unwrap_or_else(Millis::now);
         let origin = envelope.hookspanorigin.unwrap_or_default();
         let is_id_made_up = attributes.id.parse() == Ok(uid);
-        let names = |list: Option<String>| list.iter().flat_map(|list| list.split(',')).map(str::to_owned).collect();
-        let handover = match (envelope.hookspanfor, envelope.hookspannotfor) {
-            (None, None) => None,
-            (is_for, not_for) => Some(Box::new(Handover { is_for: names(is_for), not_for: names(not_for) })),
-        };
+        let readers = envelope.hookspanreaders;
         let data = OnceLock::new();
-        Ok(Self { attributes, uid, accepted, is_id_made_up, origin, handover, envelope: bytes, data_at, data })
+        Ok(Self { attributes, uid, accepted, is_id_made_up, origin, readers, envelope: bytes, data_at, data })
     }
 
     /// Reads a message taken off a bus. One that is no envelope becomes an [`UNREADABLE`] event,
@@ -265,8 +247,9 @@ impl Event {
         self.accepted
     }
 
-    pub fn handover(&self) -> Option<&Handover> {
-        self.handover.as_deref()
+    /// Whether [`Self::with_readers`] named this pipeline.
+    pub fn has_reader(&self, pipeline: &str) -> bool {
+        self.readers.iter().flat_map(|readers| readers.split(',')).any(|reader| reader == pipeline)
     }
 
     /// The key under which a repeat of this event is recognised. There is none when hookspan made
@@ -369,5 +352,12 @@ mod tests {
         let event = Event::from_bus("hello".into()).unwrap();
         assert_eq!(event.attributes().kind, UNREADABLE);
         assert_eq!(event.data().at("message").label(), "hello");
+    }
+
+    #[test]
+    fn its_readers_travel_with_an_event() {
+        let sent = event("1", "{}").with_readers(&["new".into(), "other".into()]);
+        let read = Event::decode(sent.envelope().clone()).unwrap();
+        assert!(read.has_reader("new") && read.has_reader("other") && !read.has_reader("ne"));
     }
 }

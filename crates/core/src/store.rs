@@ -105,7 +105,7 @@ pub trait Store: Send + Sync {
 
 /// The kinds of record that a full store still takes: they are few and small, and leases, a start-up
 /// and an operator's drop need them.
-pub const ESSENTIAL: [&str; 6] = ["bell", "bus", "order", "pipeline", "replica", "request"];
+pub const ESSENTIAL: [&str; 5] = ["bell", "bus", "pipeline", "replica", "request"];
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {

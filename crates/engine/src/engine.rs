@@ -1,46 +1,27 @@
 //! The set of running pipelines.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use hookspan_core::observe::PipelineObserver;
-use hookspan_core::{Bus, BusError, ConsumerSpec, Leases, Observer, Store, StoreError};
-use metrics::{Counter, gauge};
-use parking_lot::{Mutex, RwLock};
+use hookspan_core::{Bus, ConsumerSpec, Leases, Observer, Store, Uid};
+use metrics::gauge;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::meters::{self, Metered};
-use crate::supervisor::{Directions, Phase, Supervisor};
-use crate::{Pipeline, intake, records, removed};
+use crate::intake::Entrances;
+use crate::manage::{registry, removed};
+use crate::owner::{Directions, Phase, Supervisor};
+use crate::setup::{self, Setup};
+use crate::{Error, Pipeline};
 
-/// How often a replica listens for bells that the others have rung.
-const BELL_POLL: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Bus(#[from] BusError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{0}")]
-    Refused(String),
-}
-
-impl Error {
-    /// Whether waiting for the bus or the store would not help.
-    pub fn is_final(&self) -> bool {
-        !matches!(
-            self,
-            Self::Bus(BusError::Unavailable(_)) | Self::Store(StoreError::Unavailable(_) | StoreError::Conflict)
-        )
-    }
-}
+/// How many consumers are registered or declared at a time.
+const AT_A_TIME: usize = 16;
 
 /// What the engine runs on.
 #[derive(Clone)]
@@ -57,71 +38,78 @@ struct Slot {
 }
 
 /// What this process last declared for each consumer. None if that failed, and so is unknown.
-type Declared = HashMap<String, Option<ConsumerSpec>>;
+type Declared = BTreeMap<String, Option<ConsumerSpec>>;
 
 pub struct Engine {
     pub(crate) parts: Parts,
-    pub(crate) received: RwLock<HashMap<String, [Counter; 4]>>,
+    pub(crate) entrances: Entrances,
     /// How long a removed pipeline keeps collecting.
     pub(crate) removal_grace: Duration,
     /// Held while the set of pipelines changes, or is compared with the bus's consumers.
     pub(crate) declared: tokio::sync::Mutex<Declared>,
-    /// The removed pipeline that was last wound up, and a lock that is held during that.
-    pub(crate) retiring: Mutex<Option<String>>,
-    pub(crate) retirement: tokio::sync::Mutex<()>,
     pub(crate) tidy: Notify,
+    /// The damaged dead letters that have been reported.
+    pub(crate) damaged: Mutex<BTreeSet<String>>,
     observer: Arc<dyn Observer>,
+    connections: Mutex<HashMap<String, Uid>>,
+    max_waiting_bytes: AtomicU64,
     slots: Mutex<BTreeMap<String, Slot>>,
     /// The supervisors of removed pipelines, which may still have attempts in flight.
-    leaving: Mutex<HashMap<String, JoinHandle<()>>>,
+    leaving: Mutex<BTreeMap<String, JoinHandle<()>>>,
     stopped: CancellationToken,
 }
 
 impl Engine {
     /// An engine with no pipelines yet.
     pub fn new(parts: Parts, observer: Arc<dyn Observer>, removal_grace: Duration) -> Arc<Self> {
-        meters::describe();
+        setup::describe_metrics();
         let engine = Arc::new(Self {
             parts,
-            received: RwLock::default(),
+            entrances: Entrances::default(),
             removal_grace,
             declared: Default::default(),
-            retiring: Mutex::default(),
-            retirement: Default::default(),
             tidy: Notify::new(),
+            damaged: Mutex::default(),
             observer,
+            connections: Mutex::default(),
+            max_waiting_bytes: u64::MAX.into(),
             slots: Mutex::default(),
             leaving: Mutex::default(),
             stopped: CancellationToken::new(),
         });
         tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(removed::tidy_for_ever(engine.clone())));
-        tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(engine.clone().listen_for_bells()));
+        tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(engine.clone().watch()));
         engine
+    }
+
+    /// Bounds the size of the events that wait in the state store, for each pipeline that starts from
+    /// now on. The rest stay on the bus.
+    pub fn limit_waiting(&self, bytes: u64) {
+        self.max_waiting_bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    /// Gives a fingerprint of each connection's settings, for the next [`Self::apply`]. A `Retry-After`
+    /// ends when that of its connection changes.
+    pub fn set_connections(&self, fingerprints: HashMap<String, Uid>) {
+        *self.connections.lock() = fingerprints;
     }
 
     /// Runs these pipelines from now on, and no others. Once it returns, each of them collects. If
     /// it fails, no source has lost a reader, and it can be called again.
     pub async fn apply(&self, pipelines: &[Arc<Pipeline>], sources: &[&str]) -> Result<(), Error> {
         let mut declared = self.declared.lock().await;
-        let began = hookspan_core::Millis::now();
-        let is_returning =
-            self.retiring.lock().as_ref().is_some_and(|name| pipelines.iter().any(|found| found.name == *name));
-        if is_returning {
-            drop(self.retirement.lock().await);
-        }
+        let consumers = self.register(pipelines, sources, &declared).await?;
+        sources.iter().for_each(|source| self.entrances.add(source));
+        let shut = self.entrances.shut_for(&self.pipelines(), pipelines).await;
         // A source that passes from one pipeline to another must have a reader all along. So each
         // pipeline first reads its old sources as well as its new ones.
-        let widened = pipelines.iter().map(|pipeline| {
-            let mut consumer = pipeline.consumer();
-            consumer.sources.extend(self.pipeline(&pipeline.name).iter().flat_map(|before| before.sources.clone()));
+        let widened = consumers.iter().cloned().map(|mut consumer| {
+            consumer.sources.extend(self.pipeline(&consumer.name).iter().flat_map(|before| before.sources.clone()));
             consumer.sources.sort();
             consumer.sources.dedup();
             consumer
         });
         self.declare(widened.collect(), &mut declared).await?;
-        for &source in sources {
-            self.received.write().entry(source.to_owned()).or_insert_with(|| intake::counters(source));
-        }
 
         self.swap(pipelines);
         declared.retain(|name, _| {
@@ -131,57 +119,87 @@ impl Engine {
             }
             is_kept
         });
-        self.declare(pipelines.iter().map(|pipeline| pipeline.consumer()).collect(), &mut declared).await?;
-        if let Err(error) = self.note_removals(began).await {
+        self.declare(consumers, &mut declared).await?;
+        shut.open(pipelines);
+        if let Err(error) = self.note_removals().await {
             tracing::debug!(%error, "cannot look for removed pipelines now");
         }
         self.tidy.notify_one();
         Ok(())
     }
 
+    /// The consumer of each pipeline, registered if it differs from what was last declared.
+    async fn register(
+        &self,
+        pipelines: &[Arc<Pipeline>],
+        sources: &[&str],
+        declared: &Declared,
+    ) -> Result<Vec<ConsumerSpec>, Error> {
+        let register = async |pipeline: &Arc<Pipeline>| {
+            let wanted = pipeline.consumer();
+            // A caller that does not list a pipeline's own sources says nothing by leaving out others.
+            let are_all_listed = wanted.sources.iter().all(|source| sources.contains(&source.as_str()));
+            let is_gone = |source: &str| are_all_listed && !sources.contains(&source);
+            let is_as_wanted = |last: &&ConsumerSpec| {
+                last.shared == wanted.shared
+                    && last.sources.iter().filter(|source| !is_gone(source)).eq(&wanted.sources)
+            };
+            match declared.get(&pipeline.name).and_then(Option::as_ref).filter(is_as_wanted) {
+                Some(last) => Ok(last.clone()),
+                None => registry::register(&self.parts, wanted, is_gone).await,
+            }
+        };
+        let mut consumers = Vec::new();
+        for batch in pipelines.chunks(AT_A_TIME) {
+            consumers.extend(try_join_all(batch.iter().map(&register).collect::<Vec<_>>()).await?);
+        }
+        Ok(consumers)
+    }
+
     /// Declares those consumers that differ from what was last declared.
     async fn declare(&self, mut consumers: Vec<ConsumerSpec>, declared: &mut Declared) -> Result<(), Error> {
         consumers.retain(|consumer| declared.get(&consumer.name).and_then(Option::as_ref) != Some(consumer));
-        for batch in consumers.chunks(16) {
+        for batch in consumers.chunks(AT_A_TIME) {
             declared.extend(batch.iter().map(|consumer| (consumer.name.clone(), None)));
-            let calls = batch.iter().map(|consumer| async {
-                self.parts.bus.declare(consumer).await?;
-                Ok(removed::register(&*self.parts.store, consumer).await?)
-            });
-            join_all(calls).await.into_iter().collect::<Result<(), Error>>()?;
+            let calls = batch.iter().map(|consumer| self.parts.bus.declare(consumer));
+            join_all(calls).await.into_iter().collect::<Result<(), _>>()?;
             declared.extend(batch.iter().map(|consumer| (consumer.name.clone(), Some(consumer.clone()))));
         }
         Ok(())
     }
 
     fn swap(&self, pipelines: &[Arc<Pipeline>]) {
-        let mut slots = self.slots.lock();
+        let (mut slots, connections) = (self.slots.lock(), self.connections.lock());
         let mut before = std::mem::take(&mut *slots);
         for pipeline in pipelines {
             let slot = match before.remove(&pipeline.name) {
                 Some(slot) => {
-                    let metered = Arc::new(Metered::new(pipeline.clone(), slot.observer.clone()));
-                    slot.directions.send_modify(|directions| directions.metered = metered);
+                    let pulse = slot.directions.borrow().setup.pulse.clone();
+                    let setup = Arc::new(Setup::new(pipeline.clone(), &connections, slot.observer.clone(), pulse));
+                    slot.directions.send_modify(|directions| directions.setup = setup);
                     slot
                 }
-                None => self.start(pipeline),
+                None => self.start(pipeline, &connections),
             };
             slots.insert(pipeline.name.clone(), slot);
         }
         for (name, slot) in before {
             slot.directions.send_modify(|directions| directions.phase = Phase::Stop);
-            for metric in ["hookspan_backlog", "hookspan_dead_letters"] {
+            for metric in ["hookspan_backlog", "hookspan_dead_letters", "hookspan_pipeline_stalled"] {
                 gauge!(metric, "pipeline" => name.clone()).set(0.0);
             }
             self.leaving.lock().insert(name, slot.task);
         }
     }
 
-    fn start(&self, pipeline: &Arc<Pipeline>) -> Slot {
+    fn start(&self, pipeline: &Arc<Pipeline>, connections: &HashMap<String, Uid>) -> Slot {
         let observer = self.observer.pipeline(&pipeline.name);
-        let metered = Arc::new(Metered::new(pipeline.clone(), observer.clone()));
-        let (directions, receiver) = watch::channel(Directions { metered, phase: Phase::Run, wakes: 0, rings: 0 });
-        let supervisor = Supervisor { parts: self.parts.clone(), directions: receiver };
+        let setup = Arc::new(Setup::new(pipeline.clone(), connections, observer.clone(), Arc::default()));
+        gauge!("hookspan_pipeline_stalled", "pipeline" => pipeline.name.clone()).set(0.0);
+        let max_waiting_bytes = self.max_waiting_bytes.load(Ordering::Relaxed);
+        let (directions, receiver) =
+            watch::channel(Directions { setup, phase: Phase::Run, max_waiting_bytes, retries: 0, signals: 0 });
+        let supervisor = Supervisor::new(self.parts.clone(), receiver);
         let earlier = self.leaving.lock().remove(&pipeline.name);
         let task = tokio::spawn(async move {
             if let Some(earlier) = earlier {
@@ -193,15 +211,20 @@ impl Engine {
     }
 
     pub fn pipeline(&self, name: &str) -> Option<Arc<Pipeline>> {
-        self.slots.lock().get(name).map(|slot| slot.directions.borrow().metered.pipeline.clone())
+        self.slots.lock().get(name).map(|slot| slot.directions.borrow().setup.pipeline.clone())
     }
 
     pub fn pipelines(&self) -> Vec<Arc<Pipeline>> {
-        self.metered().iter().map(|metered| metered.pipeline.clone()).collect()
+        self.setups().iter().map(|setup| setup.pipeline.clone()).collect()
     }
 
-    pub(crate) fn metered(&self) -> Vec<Arc<Metered>> {
-        self.slots.lock().values().map(|slot| slot.directions.borrow().metered.clone()).collect()
+    /// What a pipeline waits for, if it has had events due here and made no attempt for a minute.
+    pub fn stalled(&self, name: &str) -> Option<String> {
+        self.slots.lock().get(name)?.directions.borrow().setup.pulse.stalled()
+    }
+
+    pub(crate) fn setups(&self) -> Vec<Arc<Setup>> {
+        self.slots.lock().values().map(|slot| slot.directions.borrow().setup.clone()).collect()
     }
 
     /// Whether a removed pipeline still has attempts in flight here.
@@ -213,27 +236,17 @@ impl Engine {
 
     /// Tries every waiting event now, as after a login.
     pub fn wake(&self) {
-        self.direct_all(|directions| directions.wakes += 1);
+        self.direct_all(|directions| directions.retries += 1);
     }
 
     fn direct_all(&self, change: impl Fn(&mut Directions)) {
         self.slots.lock().values().for_each(|slot| slot.directions.send_modify(&change));
     }
 
-    /// Has the pipeline look at its bells without waiting for the next poll.
+    /// Has the pipeline look at its signals without waiting for the next poll.
     pub(crate) fn nudge(&self, pipeline: &str) {
         if let Some(slot) = self.slots.lock().get(pipeline) {
-            slot.directions.send_modify(|directions| directions.rings += 1);
-        }
-    }
-
-    async fn listen_for_bells(self: Arc<Self>) {
-        loop {
-            // A lone process nudges itself, unless the request that rang was cut short.
-            tokio::time::sleep(if self.parts.store.is_shared() { BELL_POLL } else { 6 * BELL_POLL }).await;
-            for bell in self.parts.store.keys("bell/").await.unwrap_or_default() {
-                self.nudge(records::pipeline_of(&bell));
-            }
+            slot.directions.send_modify(|directions| directions.signals += 1);
         }
     }
 
@@ -255,7 +268,7 @@ impl Engine {
         });
         let (senders, mut tasks): (Vec<_>, Vec<_>) =
             std::mem::take(&mut *self.slots.lock()).into_values().map(|slot| (slot.directions, slot.task)).unzip();
-        tasks.extend(self.leaving.lock().drain().map(|(_, task)| task));
+        tasks.extend(std::mem::take(&mut *self.leaving.lock()).into_values());
         let aborts: Vec<_> = tasks.iter().map(JoinHandle::abort_handle).collect();
         let mut ended = join_all(tasks);
         if tokio::time::timeout(limit / 2, &mut ended).await.is_ok() {

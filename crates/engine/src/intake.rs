@@ -1,27 +1,119 @@
 //! Where sources hand in their events.
+//!
+//! When a pipeline is renamed, its source passes from one reader to another, and for a while the bus
+//! has each event for both. So that a later `backlog move` can tell which those are, with no clock,
+//! the source's entrance is shut for the moment of the change, and events name their readers after it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use hookspan_core::intake::Accepted;
 use hookspan_core::{BusError, Cause, Event, Intake, Millis, Outcome, Published, StoreError};
 use metrics::{Counter, counter};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 
-use crate::Engine;
-use crate::progress::Progress;
-use crate::records::{self, Dead};
+use crate::records::{self, Dead, Kind, Progress};
+use crate::{Engine, Pipeline, storage};
 
-/// The counters of a source, in the order in which `accept` indexes them.
-pub fn counters(source: &str) -> [Counter; 4] {
-    [Accepted::Queued.label(), Accepted::Duplicate.label(), Accepted::Unrouted.label(), "unavailable"]
-        .map(|outcome| counter!("hookspan_events_received_total", "source" => source.to_owned(), "outcome" => outcome))
+/// How long an event waits at a shut entrance before its sender is told to come again.
+const LONGEST_SHUT: Duration = Duration::from_secs(3);
+
+/// The pipelines that events are to name, while one that is not among them collects too.
+type Readers = Option<Vec<String>>;
+
+struct Entrance {
+    /// In the order in which `accept` indexes them.
+    counters: [Counter; 4],
+    /// Each publish holds it for reading.
+    readers: Arc<RwLock<Readers>>,
+}
+
+#[derive(Default)]
+pub struct Entrances(parking_lot::RwLock<BTreeMap<String, Arc<Entrance>>>);
+
+/// Entrances that are shut until this is dropped.
+pub struct Shut(Vec<(String, OwnedRwLockWriteGuard<Readers>)>);
+
+fn readers_of(source: &str, pipelines: &[Arc<Pipeline>]) -> Vec<String> {
+    let readers = pipelines.iter().filter(|pipeline| pipeline.sources.iter().any(|read| read == source));
+    readers.map(|pipeline| pipeline.name.clone()).collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+impl Entrances {
+    pub fn add(&self, source: &str) {
+        let outcomes =
+            [Accepted::Queued.label(), Accepted::Duplicate.label(), Accepted::Unrouted.label(), "unavailable"];
+        let counter =
+            |outcome| counter!("hookspan_events_received_total", "source" => source.to_owned(), "outcome" => outcome);
+        let entrance = || Arc::new(Entrance { counters: outcomes.map(counter), readers: Arc::default() });
+        self.0.write().entry(source.to_owned()).or_insert_with(entrance);
+    }
+
+    fn all(&self) -> Vec<(String, Arc<RwLock<Readers>>)> {
+        self.0.read().iter().map(|(source, entrance)| (source.clone(), entrance.readers.clone())).collect()
+    }
+
+    /// Shuts the entrances of the sources that pass from some pipelines to others. Should the change
+    /// fail, their events name only the readers that it does not touch.
+    pub async fn shut_for(&self, before: &[Arc<Pipeline>], after: &[Arc<Pipeline>]) -> Shut {
+        let mut shut = Vec::new();
+        for (source, readers) in self.all() {
+            let (mut old, new) = (readers_of(&source, before), readers_of(&source, after));
+            if old != new && (old.iter().any(|name| !new.contains(name)) || readers.read().await.is_some()) {
+                let mut readers = readers.write_owned().await;
+                old.retain(|name| new.contains(name));
+                *readers = Some(old);
+                shut.push((source, readers));
+            }
+        }
+        Shut(shut)
+    }
+
+    /// Has events name their readers if their source is among those `collected` by other pipelines.
+    pub async fn name_readers(&self, collected: &BTreeSet<String>, pipelines: &[Arc<Pipeline>]) {
+        for (source, readers) in self.all() {
+            let wanted = collected.contains(&source).then(|| readers_of(&source, pipelines));
+            if *readers.read().await != wanted {
+                *readers.write().await = wanted;
+            }
+        }
+    }
+}
+
+impl Shut {
+    /// The change is made, and these pipelines collect.
+    pub fn open(self, pipelines: &[Arc<Pipeline>]) {
+        self.0.into_iter().for_each(|(source, mut readers)| *readers = Some(readers_of(&source, pipelines)));
+    }
+}
+
+impl Engine {
+    async fn publish(&self, event: Event, entrance: Option<&Entrance>) -> Result<Published, BusError> {
+        let readers = match entrance.map(|entrance| (entrance.readers.try_read(), entrance)) {
+            None => None,
+            Some((Ok(readers), _)) => Some(readers),
+            Some((Err(_), entrance)) => {
+                let readers = Box::pin(tokio::time::timeout(LONGEST_SHUT, entrance.readers.read())).await;
+                Some(readers.map_err(|_| BusError::Unavailable("it is busy with a change of pipelines".into()))?)
+            }
+        };
+        let event = Arc::new(match readers.as_deref() {
+            Some(Some(readers)) => event.with_readers(readers),
+            _ => event,
+        });
+        let result = self.parts.bus.publish(event.clone()).await;
+        tracing::debug!(source = event.attributes().source, event_id = event.attributes().id, outcome = ?result, "received");
+        result
+    }
 }
 
 #[async_trait]
 impl Intake for Engine {
     async fn accept(&self, event: Event) -> Result<Accepted, BusError> {
-        let event = Arc::new(event);
-        let (index, result) = match self.parts.bus.publish(event.clone()).await {
+        let entrance = self.entrances.0.read().get(&event.attributes().source).cloned();
+        let (index, result) = match self.publish(event, entrance.as_deref()).await {
             Ok(Published::Stored) => (0, Ok(Accepted::Queued)),
             Ok(Published::Duplicate) => (1, Ok(Accepted::Duplicate)),
             Ok(Published::Unrouted) => (2, Ok(Accepted::Unrouted)),
@@ -29,25 +121,26 @@ impl Intake for Engine {
             Err(error @ BusError::TooLarge { .. }) => return Err(error),
             Err(error) => (3, Err(error)),
         };
-        let attributes = event.attributes();
-        if let Some(counters) = self.received.read().get(&attributes.source) {
-            counters[index].increment(1);
-        }
-        tracing::debug!(source = attributes.source, event_id = attributes.id, outcome = ?result, "received");
+        entrance.inspect(|entrance| entrance.counters[index].increment(1));
         result
     }
 
     async fn reject(&self, event: Event, cause: Cause) -> Result<(), StoreError> {
-        let event = Arc::new(event);
-        let mut readers = self.metered();
-        readers.retain(|metered| metered.pipeline.sources.contains(&event.attributes().source));
+        let (event, store) = (Arc::new(event), &*self.parts.store);
+        let mut readers = self.setups();
+        readers.retain(|setup| setup.pipeline.sources.contains(&event.attributes().source));
         let progress = Progress { step: "from".into(), error: cause.to_string(), ..Progress::default() };
         let dead = Dead { event: event.clone(), events: Vec::new(), died: Millis::now(), progress };
-        let key = |name: &str| records::ordered_key("dead", name, event.uid());
-        let writes: Result<_, _> = readers.iter().map(|metered| records::put(key(metered.name()), &dead)).collect();
-        self.parts.store.write(writes?).await?;
-        for metered in readers {
-            metered.ran(&event, Vec::new(), Outcome::Dead { step: "from".into(), cause: cause.clone() });
+        let mut writes = Vec::new();
+        for setup in &readers {
+            writes.push(records::put(
+                storage::sequence(store, Kind::Dead, setup.name()).await?.next(event.uid()),
+                &dead,
+            )?);
+        }
+        store.write(writes).await?;
+        for setup in readers {
+            setup.ran(&event, Vec::new(), Outcome::Dead { step: "from".into(), cause: cause.clone() });
         }
         Ok(())
     }

@@ -1,39 +1,33 @@
 //! Runs pipelines: order, retries, progress and dead letters. It knows no vendor and no broker.
 //!
-//! The bus only hands events over. An event that can run at once is held in memory, run and acked,
+//! The bus only hands events over. An event that can run at once is *held* in memory, run and acked,
 //! with no write to the state store. One that must wait (for a retry, for its turn, for a debounce)
 //! is *parked*: written to the store, and then acked. So waiting is written once, here, and behaves
 //! alike on every bus.
 //!
-//! - `engine` starts one `supervisor` for each pipeline, which takes the pipeline's lease.
-//! - A `session` lasts while the lease and the subscription do. It sorts events into `lanes`, one
-//!   for each order key, and decides what runs, what waits at `gates` and what is parked.
-//! - An `attempt` runs the steps for one event, and notes its `progress`.
-//! - Anything else that has an event for a pipeline (a replay, a move, another replica) puts it in
-//!   the pipeline's inbox and rings its bell. `records` lists every key.
+//! - `schedule` decides what runs next. It has no I/O and no clock.
+//! - `run` takes one event through its steps, and notes its progress.
+//! - `owner` joins those to the bus, the store and the lease. `engine` starts one for each pipeline.
+//! - `manage` is what operators do: dead letters, the backlog, moves and removed pipelines.
+//! - `records` has every stored key and record, and `storage` reads and writes them.
 
-mod attempt;
-mod backlog;
-mod dead;
 mod engine;
-mod evacuate;
-mod gates;
+mod error;
 mod intake;
-mod lanes;
-mod meters;
-mod parked;
+mod manage;
+mod owner;
 mod pipeline;
-mod progress;
 mod records;
-mod rehearse;
-mod removed;
-mod session;
-mod steps;
-mod supervisor;
+mod run;
+mod schedule;
+mod setup;
+mod stall;
+mod storage;
+mod watch;
 
-pub use backlog::{Backlog, WaitingEvent};
-pub use dead::{DeadLetter, Selection};
-pub use engine::{Engine, Error, Parts};
-pub use evacuate::{Moved, unload};
+pub use engine::{Engine, Parts};
+pub use error::Error;
+pub use manage::{Backlog, DeadLetter, Selection, WaitingEvent, unload};
 pub use pipeline::{Gather, Order, Pipeline, PipelineStep, Retry, matches};
-pub use rehearse::{Rehearsal, rehearse};
+pub use records::Moved;
+pub use run::{Rehearsal, rehearse};

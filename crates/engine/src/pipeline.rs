@@ -145,9 +145,8 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Filters an event, and names its lane.
-    pub(crate) fn admit(&self, event: &Event) -> Result<Uid, Refusal> {
-        self.filter(event)?;
+    /// The queue that an event belongs in: its order key's, or its digest's.
+    pub(crate) fn key_of(&self, event: &Event) -> Result<Uid, Refusal> {
         let render = |template: &Template| template.render(&Scope::of(event), Escape::None);
         let keyed = |key: &str| if key.is_empty() { event.uid() } else { Uid::of(&[key]) };
         Ok(match (&self.gather, &self.order) {
@@ -157,6 +156,29 @@ impl Pipeline {
             (_, Order::By(by)) => keyed(&render(by).map_err(broken("order_by"))?),
             (_, Order::None) => event.uid(),
         })
+    }
+
+    /// Filters an event, and gives its key.
+    pub(crate) fn admit(&self, event: &Event) -> Result<Uid, Refusal> {
+        self.filter(event)?;
+        self.key_of(event)
+    }
+
+    /// Changes when the keys of waiting events must be worked out again. It is zero for all pipelines
+    /// that merge nothing, where a new `order_by` applies to new events only.
+    pub(crate) fn key_rule(&self) -> u32 {
+        let rule = match (&self.gather, &self.order) {
+            (Gather::None, _) => return 0,
+            (Gather::Digest { by, .. }, _) => ["digest", by.as_ref().map_or("", Template::source)],
+            (_, Order::Subject) => ["debounce by subject", ""],
+            (_, Order::By(by)) => ["debounce by", by.source()],
+            (_, Order::None) => ["debounce", ""],
+        };
+        Uid::of(&rule).0 as u32 | 1
+    }
+
+    pub(crate) fn has_digest(&self) -> bool {
+        matches!(self.gather, Gather::Digest { .. })
     }
 }
 

@@ -1,33 +1,65 @@
-//! What the engine keeps in the state store. `P` is a pipeline's name.
+//! Every key and record that the engine keeps in the state store. `P` is a pipeline's name.
 //!
 //! | Key | Record |
 //! |---|---|
-//! | `wait/P/SEQ-LANE-UID-ACCEPTED-SEALED` | [`Waiting`]. The key says enough to rebuild the lanes without reading it. |
+//! | `wait/P/TICKET` | [`Waiting`]. The [`Ticket`] says enough to rebuild the queues without reading it. |
 //! | `progress/P/UID` | [`Progress`] |
 //! | `item/P/UID/STEP/INDEX` | The output of one `for_each` item, until it is folded into the progress |
 //! | `inbox/P/ORDER-UID` | [`Waiting`], for the owner to adopt |
 //! | `dead/P/ORDER-UID` | [`Dead`] |
-//! | `bell/P/WHY` | Empty. It tells the owner to look. |
-//! | `request/P/UID` | A move or a drop, for the owner to carry out |
-//! | `pipeline/P` | Since when it collects, and when it was removed |
+//! | `bell/P/WHY` | Empty: a [`Signal`] |
+//! | `request/P/UID` | [`Request`] |
+//! | `pipeline/P` | [`Registration`] |
+//!
+//! A store writes one key at a time, so an event that changes its key is put first and deleted second,
+//! and the new record names the old one in [`Waiting::from`]. The put is the commit: whoever finds
+//! both deletes the old one.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use futures_util::future::try_join_all;
-use futures_util::{StreamExt, TryStreamExt, stream};
-use hookspan_core::store::{decode, encode};
-use hookspan_core::{Backoff, Event, Millis, Store, StoreError, Uid, Write};
-use serde::de::DeserializeOwned;
+use hookspan_core::store::encode;
+use hookspan_core::{Event, Millis, StoreError, Uid, Write};
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
-use crate::progress::Progress;
+/// The first segment of a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Wait,
+    Progress,
+    Item,
+    Inbox,
+    Dead,
+    Signal,
+    Request,
+    Registration,
+}
 
-/// How many records are read or moved at a time.
-pub const BATCH: usize = 128;
-const BATCH_BYTES: usize = 4 << 20;
+impl Kind {
+    /// The prefix of this kind's keys in all pipelines.
+    pub fn all(self) -> &'static str {
+        match self {
+            Self::Wait => "wait/",
+            Self::Progress => "progress/",
+            Self::Item => "item/",
+            Self::Inbox => "inbox/",
+            Self::Dead => "dead/",
+            Self::Signal => "bell/",
+            Self::Request => "request/",
+            Self::Registration => "pipeline/",
+        }
+    }
+
+    pub fn prefix(self, pipeline: &str) -> String {
+        format!("{}{pipeline}/", self.all())
+    }
+
+    pub fn key(self, pipeline: &str, rest: impl std::fmt::Display) -> String {
+        format!("{}{pipeline}/{rest}", self.all())
+    }
+}
 
 /// An event that is off the bus and not finished.
 #[derive(Serialize, Deserialize)]
@@ -42,16 +74,31 @@ pub struct Waiting {
     /// In an inbox only: the progress that comes with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<Progress>,
+    /// The key of the record that this one replaces.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    /// Unless it came straight off this pipeline's own part of the bus.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lineage: Option<Lineage>,
+}
+
+/// Where an event stands in time among those that it was not queued with.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Lineage {
+    /// Events with the same id were queued in the order accepted.
+    pub id: Uid,
+    /// It is from the pipeline that read its source before this one did.
+    pub is_inherited: bool,
 }
 
 impl Waiting {
     pub fn of(event: Arc<Event>) -> Self {
-        Self { event, events: Vec::new(), sealed: false, progress: None }
+        Self { event, events: Vec::new(), sealed: false, progress: None, from: None, lineage: None }
     }
 
-    /// The write that hands it to a pipeline.
-    pub fn into_inbox(self, pipeline: &str) -> Result<Write, StoreError> {
-        put(ordered_key("inbox", pipeline, self.event.uid()), &self)
+    /// The size of its events.
+    pub fn bytes(&self) -> usize {
+        self.events.iter().chain([&self.event]).map(|event| event.envelope().len()).sum()
     }
 }
 
@@ -65,51 +112,219 @@ pub struct Dead {
     pub progress: Progress,
 }
 
-/// Where an event stands in its pipeline's queue.
+/// How far an event has come in a pipeline.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub done: Vec<Mark>,
+    /// `steps`, by id.
+    pub outputs: Map<String, Value>,
+    /// The `for_each` step that is under way.
+    pub each: Option<Each>,
+    /// The number of steps that the pipeline had.
+    pub length: usize,
+    /// The events of a digest that an edit filtered out before its first step.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub left_out: Vec<Uid>,
+
+    /// The step that last failed, and why.
+    pub step: String,
+    pub error: String,
+    /// Failed attempts since anything last succeeded.
+    pub failures: u32,
+    /// The end of a `Retry-After`.
+    pub not_before: Millis,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub asked: Option<Asked>,
+    /// Where `give_up_after` counts from. It moves forward by the length of each pause.
+    pub since: Millis,
+    /// The start of a pause for credentials or a rate limit.
+    pub paused: Option<Millis>,
+}
+
+/// Who asked for a `Retry-After`, and for how long.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Asked {
+    /// Changes when the step or its connection does.
+    pub by: Uid,
+    pub millis: u64,
+}
+
+/// A step as it was when it ran.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    /// See [`crate::Pipeline::step_name`].
+    pub name: String,
+    pub kind: String,
+    pub fingerprint: Uid,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Each {
+    pub step: Mark,
+    /// Identifies the list, since the items are known by their index.
+    pub list: Uid,
+    pub done: BTreeMap<usize, Value>,
+    /// Items that failed for good, and why.
+    pub failed: BTreeMap<usize, String>,
+    /// Where the next pass starts, so that items which keep failing cannot starve the rest.
+    pub next: usize,
+}
+
+/// A move or a drop, for the holder of the pipeline's lease to carry out.
+#[derive(Serialize, Deserialize)]
+pub struct Request {
+    /// The pipeline to move the events to. With none, they are dropped.
+    pub to: Option<String>,
+    /// When it was made.
+    pub until: Millis,
+    /// Once it has begun: how many more events it takes off the bus, and what it has done.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub begun: Option<(u64, Moved)>,
+    pub result: Option<Moved>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Moved {
+    pub events: u64,
+    /// Events that both pipelines collected while one was being replaced by the other.
+    pub already_there: u64,
+    pub dead_letters: u64,
+}
+
+/// What a pipeline collects, and whether it is still in anyone's files.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Registration {
+    /// Since when it has collected from each source. Empty once it collects no more.
+    pub sources: BTreeMap<String, Millis>,
+    pub shared: bool,
+    pub removed: Option<Millis>,
+}
+
+impl Registration {
+    pub fn key(pipeline: &str) -> String {
+        format!("{}{pipeline}", Kind::Registration.all())
+    }
+}
+
+/// Where an event stands in its pipeline, as `SEQ-KEY-UID-ACCEPTED-SEALED-BYTES-RULE`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
     pub seq: u64,
-    pub lane: Uid,
+    /// Its order key or group when it was queued.
+    pub key: Uid,
     pub uid: Uid,
     pub accepted: Millis,
     pub sealed: bool,
+    /// Its size, and the [`crate::Pipeline::key_rule`] that gave its key. The first release had neither.
+    detail: Option<(u32, u32)>,
 }
 
 impl Ticket {
-    pub fn key(&self, pipeline: &str) -> String {
-        let Self { seq, lane, uid, accepted, sealed } = self;
-        format!("wait/{pipeline}/{seq:016x}-{lane}-{uid}-{:x}-{}", accepted.0, u8::from(*sealed))
+    pub fn new(seq: u64, key: Uid, uid: Uid, accepted: Millis, bytes: usize, rule: u32) -> Self {
+        Self { seq, key, uid, accepted, sealed: false, detail: Some((bytes.try_into().unwrap_or(u32::MAX), rule)) }
     }
 
-    pub fn parse(key: &str) -> Option<Self> {
-        let mut parts = key.rsplit('/').next()?.split('-');
+    /// The ticket of the digest that ends with this event.
+    pub fn for_digest(self, bytes: usize) -> Self {
+        Self { sealed: true, ..Self::new(self.seq, self.key, self.uid, self.accepted, bytes, self.rule()) }
+    }
+
+    pub fn sealed_if(self, sealed: bool) -> Self {
+        Self { sealed, ..self }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.detail.map_or(0, |(bytes, _)| bytes.into())
+    }
+
+    pub fn rule(&self) -> u32 {
+        self.detail.map_or(0, |(_, rule)| rule)
+    }
+
+    /// The key of its [`Waiting`] record.
+    pub fn record(&self, pipeline: &str) -> String {
+        let Self { seq, key, uid, accepted, sealed, detail } = self;
+        let detail = detail.map(|(bytes, rule)| format!("-{bytes:x}-{rule:x}")).unwrap_or_default();
+        Kind::Wait.key(pipeline, format_args!("{seq:016x}-{key}-{uid}-{:x}-{}{detail}", accepted.0, u8::from(*sealed)))
+    }
+
+    pub fn parse(record: &str) -> Option<Self> {
+        let mut parts = record.rsplit('/').next()?.split('-');
+        let hex = |part: Option<&str>| u32::from_str_radix(part?, 16).ok();
         Some(Self {
             seq: u64::from_str_radix(parts.next()?, 16).ok()?,
-            lane: parts.next()?.parse().ok()?,
+            key: parts.next()?.parse().ok()?,
             uid: parts.next()?.parse().ok()?,
             accepted: Millis(u64::from_str_radix(parts.next()?, 16).ok()?),
             sealed: parts.next()? == "1",
+            detail: hex(parts.next()).zip(hex(parts.next())),
         })
     }
 }
 
-pub fn prefix(kind: &str, pipeline: &str) -> String {
-    format!("{kind}/{pipeline}/")
+/// Makes `ORDER-UID` keys. They follow the time of day as long as that keeps them in order.
+pub struct Sequence {
+    prefix: String,
+    next: AtomicU64,
 }
 
-pub fn progress_key(pipeline: &str, uid: Uid) -> String {
-    format!("progress/{pipeline}/{uid}")
+impl Sequence {
+    /// Its keys sort after `existing`, which are all the keys of that kind in that pipeline.
+    pub fn after(kind: Kind, pipeline: &str, existing: &[String]) -> Self {
+        let next = existing.iter().rev().find_map(|key| Self::order_of(key)).map_or(0, |last| last.saturating_add(1));
+        Self { prefix: kind.prefix(pipeline), next: next.into() }
+    }
+
+    fn order_of(key: &str) -> Option<u64> {
+        u64::from_str_radix(key.rsplit('/').next()?.split('-').next()?, 16).ok()
+    }
+
+    /// About when a key was made.
+    pub fn time_of(key: &str) -> Option<Millis> {
+        Self::order_of(key).map(|order| Millis(order >> 16))
+    }
+
+    pub fn next(&self, uid: Uid) -> String {
+        self.next.fetch_max(Millis::now().0 << 16, Ordering::Relaxed);
+        format!("{}{:016x}-{uid}", self.prefix, self.next.fetch_add(1, Ordering::Relaxed))
+    }
 }
 
+/// The inbox key of an event that has no order. Writing it twice makes one record.
+pub fn unordered_inbox_key(pipeline: &str, event: &Event) -> String {
+    Kind::Inbox.key(pipeline, format_args!("{:016x}-{}", event.accepted().0 << 16, event.uid()))
+}
+
+/// Why a pipeline's owner should look at the store.
+#[derive(Clone, Copy)]
+pub enum Signal {
+    Inbox,
+    RetryNow,
+    Request,
+    /// Waiting events were deleted.
+    Dropped,
+}
+
+impl Signal {
+    pub fn key(self, pipeline: &str) -> String {
+        let why = match self {
+            Self::Inbox => "inbox",
+            Self::RetryNow => "wake",
+            Self::Request => "request",
+            Self::Dropped => "dropped",
+        };
+        Kind::Signal.key(pipeline, why)
+    }
+
+    pub fn send(self, pipeline: &str) -> Result<Write, StoreError> {
+        put(self.key(pipeline), &())
+    }
+}
+
+/// The lease of a pipeline's owner.
 pub fn lease_name(pipeline: &str) -> String {
     format!("pipeline/{pipeline}")
-}
-
-/// A key that sorts after all that this process made before.
-pub fn ordered_key(kind: &str, pipeline: &str, uid: Uid) -> String {
-    static LAST: AtomicU64 = AtomicU64::new(0);
-    LAST.fetch_max(Millis::now().0 << 16, Ordering::Relaxed);
-    format!("{kind}/{pipeline}/{:016x}-{uid}", LAST.fetch_add(1, Ordering::Relaxed))
 }
 
 /// The pipeline that a key belongs to.
@@ -121,9 +336,9 @@ pub fn pipelines_of(keys: &[String]) -> BTreeSet<&str> {
     keys.iter().map(|key| pipeline_of(key)).collect()
 }
 
-/// The event's uid in a `wait`, `inbox` or `dead` key.
+/// The event's uid in a `wait`, `progress`, `inbox` or `dead` key.
 pub fn uid_of(key: &str) -> Option<Uid> {
-    Ticket::parse(key).map(|ticket| ticket.uid).or_else(|| key.rsplit('-').next()?.parse().ok())
+    Ticket::parse(key).map(|ticket| ticket.uid).or_else(|| key.rsplit(['-', '/']).next()?.parse().ok())
 }
 
 /// The id by which an operator names one event in one pipeline.
@@ -140,79 +355,10 @@ pub fn delete(key: impl Into<String>) -> Write {
     Write::Delete { key: key.into() }
 }
 
-/// Why a pipeline's owner should look at the store.
-#[derive(Clone, Copy)]
-pub enum Bell {
-    Inbox,
-    /// Try every waiting event now.
-    Wake,
-    Request,
-}
-
-impl Bell {
-    pub fn key(self, pipeline: &str) -> String {
-        let why = match self {
-            Self::Inbox => "inbox",
-            Self::Wake => "wake",
-            Self::Request => "request",
-        };
-        format!("bell/{pipeline}/{why}")
-    }
-
-    pub fn ring(self, pipeline: &str) -> Result<Write, StoreError> {
-        put(self.key(pipeline), &())
-    }
-}
-
-/// Reads records in order, leaving out those that are gone.
-pub async fn load_all<T: DeserializeOwned>(store: &dyn Store, keys: &[String]) -> Result<Vec<(String, T)>, StoreError> {
-    let loads: Vec<_> = keys
-        .iter()
-        .map(|key| async move { Ok(store.load(key).await?.map(|(record, _)| (key.clone(), record))) })
-        .collect();
-    let loaded: Result<Vec<_>, StoreError> = stream::iter(loads).buffered(32).try_collect().await;
-    Ok(loaded?.into_iter().flatten().collect())
-}
-
-/// Reads a first part of `keys` that fits in a few megabytes, and gives how each one read: None if
-/// it is gone.
-pub async fn load_some(
-    store: &dyn Store,
-    keys: &[String],
-) -> Result<Vec<Option<Result<Waiting, StoreError>>>, StoreError> {
-    let (mut records, mut bytes) = (Vec::new(), 0);
-    for keys in keys.chunks(8) {
-        if bytes > BATCH_BYTES {
-            break;
-        }
-        for (key, entry) in keys.iter().zip(try_join_all(keys.iter().map(|key| store.get(key))).await?) {
-            bytes += entry.as_ref().map_or(0, |entry| entry.value.len());
-            records.push(entry.map(|entry| decode(key, &entry.value)));
-        }
-    }
-    Ok(records)
-}
-
-/// Repeats a call for as long as the store is unavailable. Giving up on noting that a step is done
-/// would mean calling it again.
-pub async fn persist<T, F>(pipeline: &str, mut call: impl FnMut() -> F) -> Result<T, StoreError>
-where
-    F: Future<Output = Result<T, StoreError>>,
-{
-    const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
-    let mut failures = 0;
-    loop {
-        match call().await {
-            Err(error @ StoreError::Unavailable(_)) => {
-                failures += 1;
-                if failures == 3 {
-                    tracing::warn!(pipeline, %error, "waiting for the state store");
-                }
-                tokio::time::sleep(BACKOFF.after(failures)).await;
-            }
-            other => return other,
-        }
-    }
+/// Deletes a waiting event, and then its progress.
+pub fn delete_with_progress(key: &str) -> impl Iterator<Item = Write> + use<> {
+    let progress = uid_of(key).map(|uid| Kind::Progress.key(pipeline_of(key), uid));
+    std::iter::once(delete(key)).chain(progress.map(delete))
 }
 
 #[cfg(test)]
@@ -221,16 +367,24 @@ mod tests {
 
     #[test]
     fn a_ticket_is_read_back_from_its_key() {
-        let ticket = Ticket { seq: 7, lane: Uid(1), uid: Uid::random(), accepted: Millis::now(), sealed: true };
-        let key = ticket.key("with-dashes");
+        let ticket = Ticket::new(7, Uid(1), Uid::random(), Millis::now(), 300, 9).sealed_if(true);
+        let key = ticket.record("with-dashes");
         assert_eq!(Ticket::parse(&key), Some(ticket));
         assert_eq!((pipeline_of(&key), uid_of(&key)), ("with-dashes", Some(ticket.uid)));
     }
 
     #[test]
-    fn ordered_keys_sort_as_they_were_made() {
-        let keys: Vec<_> = (0..1000).map(|n| ordered_key("dead", "a-b", Uid(1000 - n))).collect();
+    fn a_ticket_of_the_first_release_names_its_own_record() {
+        let key = format!("wait/p/0000000000000007-{}-{}-19b-0", Uid(1), Uid(2));
+        assert_eq!(Ticket::parse(&key).unwrap().record("p"), key);
+    }
+
+    #[test]
+    fn ordered_keys_sort_as_they_were_made_and_after_those_of_a_clock_that_was_ahead() {
+        let mut keys = vec![Kind::Dead.key("a-b", format_args!("7000000000000000-{}", Uid(1001)))];
+        let sequence = Sequence::after(Kind::Dead, "a-b", &keys);
+        keys.extend((0..1000).map(|n| sequence.next(Uid(1000 - n))));
         assert!(keys.is_sorted());
-        assert_eq!(uid_of(&keys[0]), Some(Uid(1000)));
+        assert_eq!(uid_of(&keys[1]), Some(Uid(1000)));
     }
 }

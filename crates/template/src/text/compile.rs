@@ -15,14 +15,18 @@ const BLOCKS: [(&str, Block); 4] =
 
 pub(super) fn compile(source: &str) -> Result<Compiled, SyntaxError> {
     if !source.contains("{{") {
-        return Ok(Compiled { parts: vec![Part::Text(expand(source).into())], references: Vec::new() });
+        return Ok(Compiled {
+            source: expand(source).into(),
+            parts: vec![Part::Text(expand(source).into())],
+            references: Vec::new(),
+        });
     }
     let openers = source.matches(['(', '[', '{', '^']).count() - source.matches("{{").count();
     stack::with_room(openers, || {
         let parsed = handlebars::Template::compile(source).map_err(|error| syntax::explain(source, &error))?;
         let mut compiler = Compiler { source, levels: Vec::new(), references: Vec::new() };
         let parts = compiler.parts(&parsed, 0)?;
-        Ok(Compiled { parts, references: compiler.references })
+        Ok(Compiled { source: expand(source).into(), parts, references: compiler.references })
     })
 }
 

@@ -27,6 +27,7 @@ pub struct Template(Arc<Compiled>);
 
 #[derive(Debug)]
 struct Compiled {
+    source: String,
     parts: Vec<Part>,
     references: Vec<Vec<String>>,
 }
@@ -75,6 +76,11 @@ enum Start {
 impl Template {
     pub fn parse(source: &str) -> Result<Self, SyntaxError> {
         compile::compile(source).map(|compiled| Self(Arc::new(compiled)))
+    }
+
+    /// The template as it was written.
+    pub fn source(&self) -> &str {
+        &self.0.source
     }
 
     /// Renders text, with each value escaped for where the text is going.

@@ -1,0 +1,95 @@
+//! Starting a session from what is parked. That comes before anything on the bus.
+
+use std::sync::Arc;
+
+use hookspan_core::uid::UidSet;
+use hookspan_core::{StoreError, Subscription};
+
+use super::Directions;
+use super::adopt::Inbox;
+use super::carried::Carried;
+use super::clock::Clock;
+use super::session::{Session, rules};
+use super::upkeep::Upkeep;
+use crate::records::{Kind, Ticket, Waiting};
+use crate::run::Context;
+use crate::schedule::{Entry, Form, Key, Past, Place, Schedule};
+use crate::storage::{self, BATCH};
+
+impl<'a> Session<'a> {
+    pub async fn open(
+        context: Context,
+        directions: Directions,
+        subscription: Arc<dyn Subscription>,
+        carried: &'a mut Carried,
+    ) -> Result<Self, StoreError> {
+        while let Some(report) = carried.attempts.try_join_next() {
+            report.into_iter().for_each(|report| carried.absorb(report));
+        }
+        let (store, name) = (&*context.store, context.name());
+        let (mut tickets, mut noted) = (Vec::new(), UidSet::default());
+        if context.lease.is_some() {
+            tickets = storage::take_stock(store, name).await?.tickets;
+            noted = storage::uids_of(&store.keys(&Kind::Progress.prefix(name)).await?);
+        }
+        let keys = keys_now(&context, &tickets).await?;
+
+        let clock = Clock::start();
+        let time = clock.read();
+        let mut schedule = Schedule::new(rules(&context), time.now);
+        for (ticket, key) in tickets.iter().copied().zip(keys) {
+            carried.found_parked.insert(ticket.uid);
+            // A second record of an event has its turn after the next look at the store.
+            if !schedule.has_event(ticket.uid) {
+                let has_run = carried.has_run(ticket.uid) || carried.unsaved.contains_key(&ticket.uid);
+                let entry = Entry {
+                    ticket,
+                    accepted: time.when(ticket.accepted),
+                    place: Place::Parked,
+                    form: if ticket.sealed || has_run { Form::Final } else { Form::Mergeable },
+                    past: if noted.remove(&ticket.uid) || has_run { Past::Noted } else { Past::Blank },
+                };
+                schedule.push(key, entry, time.now);
+            }
+        }
+        let session = Self {
+            inbox: Inbox::new(context.lease.is_some(), time.now),
+            context: Arc::new(context),
+            directions,
+            subscription,
+            carried,
+            clock,
+            schedule,
+            next_seq: tickets.last().map_or(0, |last| last.seq + 1),
+            noted_on_bus: noted,
+            behind_carried: Vec::new(),
+            finished: Vec::new(),
+            writes: Default::default(),
+            upkeep: Upkeep::new(time.now),
+            end: None,
+        };
+        session.report_standing();
+        Ok(session)
+    }
+}
+
+/// The key of each parked event by the pipeline as it is now. Only those that were queued under
+/// another rule are read.
+async fn keys_now(context: &Context, tickets: &[Ticket]) -> Result<Vec<Key>, StoreError> {
+    let mut keys: Vec<_> = tickets.iter().map(|ticket| ticket.key).collect();
+    let outdated: Vec<_> =
+        (0..tickets.len()).filter(|index| tickets[*index].rule() != context.setup.key_rule).collect();
+    let mut outdated = &outdated[..];
+    while !outdated.is_empty() {
+        let records: Vec<_> = outdated.iter().take(BATCH).map(|index| tickets[*index].record(context.name())).collect();
+        let found = storage::read_some::<Waiting>(&*context.store, &records).await?;
+        let (read, rest) = outdated.split_at(found.len());
+        for (&index, found) in read.iter().zip(found) {
+            let key = found.record().and_then(|waiting| context.setup.pipeline.key_of(&waiting.event).ok());
+            // Events that were in order, and now have no key, may as well stay in order.
+            keys[index] = key.filter(|key| *key != tickets[index].uid).unwrap_or(keys[index]);
+        }
+        outdated = rest;
+    }
+    Ok(keys)
+}

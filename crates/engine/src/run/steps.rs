@@ -1,0 +1,186 @@
+//! One pass over a pipeline's steps for one event, from wherever its progress says it stands.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use hookspan_core::observe::{SHOWN_ATTEMPTS, StepAttempt};
+use hookspan_core::{Event, Exchange, Failure, Millis, Scope, StepContext, StoreError, Trace};
+use hookspan_template::EvalError;
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::Context;
+use super::notes::{NOTE_LIFETIME, Notes};
+use crate::Pipeline;
+use crate::records::Mark;
+use crate::schedule::{Outage, Trouble};
+
+/// An output is stored inside other records, which could not be read back past 127 levels.
+const DEEPEST_OUTPUT: usize = 120;
+
+/// Why a pass ended before the last step.
+pub enum Halt {
+    Failed {
+        step: usize,
+        failure: Failure,
+        /// Whether the step got as far as a request.
+        called: bool,
+    },
+    /// The step's connection is down, so it was not called.
+    Blocked {
+        step: usize,
+        outage: Outage,
+    },
+    /// The lease is gone or the process is stopping. What was done is noted.
+    Interrupted,
+    Store(StoreError),
+}
+
+impl Halt {
+    pub fn failed(step: usize, failure: impl Into<Failure>) -> Self {
+        Self::Failed { step, failure: failure.into(), called: false }
+    }
+}
+
+impl From<StoreError> for Halt {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub struct Pass<'a> {
+    pub context: &'a Context,
+    pub event: &'a Arc<Event>,
+    pub events: &'a [Arc<Event>],
+    pub notes: Notes,
+    /// Connections that this pass must not call.
+    pub outages: &'a [Outage],
+    /// How much of `give_up_after` is gone. Each call adds its own time.
+    pub spent: Duration,
+    /// See [`Trace::retry_now`].
+    pub retry_now: u64,
+    pub attempts: Vec<StepAttempt>,
+    /// Bit `n` is set when step `n` succeeded, which shows its connection to be up.
+    pub worked: u64,
+}
+
+impl<'a> Pass<'a> {
+    pub fn new(context: &'a Context, event: &'a Arc<Event>, events: &'a [Arc<Event>], notes: Notes) -> Self {
+        let (spent, attempts) = Default::default();
+        Self { context, event, events, notes, outages: &[], spent, retry_now: 0, attempts, worked: 0 }
+    }
+
+    pub async fn run(&mut self) -> Result<(), Halt> {
+        let setup = &self.context.setup;
+        let mut is_unnoted = false;
+        for (index, step) in setup.pipeline.steps.iter().enumerate() {
+            if self.notes.progress.is_done(&setup.steps[index].name) {
+                continue;
+            }
+            let failed = |error| Halt::failed(index, error);
+            let output = if let Some(list) = &step.for_each {
+                let items = list.list(&self.scope(&[]), Pipeline::MAX_ITEMS + 1).map_err(failed)?;
+                // Boxed, so that the common pass stays small.
+                Box::pin(self.for_each(index, items)).await?
+            } else if self.is_wanted(index, &[]).map_err(failed)? {
+                // Noting just before the next call, and not after each, spares the last step a write.
+                if is_unnoted {
+                    Box::pin(self.notes.save(self.context, Some(NOTE_LIFETIME))).await?;
+                }
+                self.call(index, None).await?
+            } else {
+                continue;
+            };
+            if index + 1 < setup.steps.len() {
+                self.notes.progress.done.push(self.mark(index));
+                self.notes.progress.outputs.extend(step.id.clone().map(|id| (id, output)));
+                is_unnoted = true;
+            }
+        }
+        Ok(())
+    }
+
+    fn scope<'s>(&'s self, extra: &'s [(&'s str, &'s Value)]) -> Scope<'s> {
+        let events = (!self.events.is_empty()).then_some(self.events);
+        Scope { steps: Some(&self.notes.progress.outputs), events, extra, ..Scope::of(self.event) }
+    }
+
+    pub(super) fn mark(&self, index: usize) -> Mark {
+        let (setup, step) = (&self.context.setup, &self.context.setup.pipeline.steps[index]);
+        Mark { name: setup.steps[index].name.to_string(), kind: step.kind.clone(), fingerprint: step.fingerprint }
+    }
+
+    pub(super) fn is_wanted(&self, index: usize, extra: &[(&str, &Value)]) -> Result<bool, EvalError> {
+        let when = &self.context.setup.pipeline.steps[index].when;
+        when.as_ref().map_or(Ok(true), |when| when.test(&self.scope(extra)))
+    }
+
+    /// The outage that keeps a step from being called. An event whose time is up still gets its attempt.
+    fn obstacle(&self, index: usize) -> Option<&Outage> {
+        let pipeline = &self.context.setup.pipeline;
+        let connection = pipeline.steps[index].step.connection();
+        let outage = self.outages.iter().find(|outage| Some(&*outage.connection) == connection)?;
+        (outage.trouble == Trouble::Credentials || self.spent < pipeline.retry.give_up_after).then_some(outage)
+    }
+
+    pub(super) async fn call(&mut self, index: usize, item: Option<(usize, &Value)>) -> Result<Value, Halt> {
+        let Context { setup, store, .. } = self.context;
+        let (step, step_setup) = (&setup.pipeline.steps[index], &setup.steps[index]);
+        self.context.check_lease().map_err(|_| Halt::Interrupted)?;
+        if let Some(outage) = self.obstacle(index) {
+            return Err(Halt::Blocked { step: index, outage: outage.clone() });
+        }
+
+        let bound = item.map(|(_, value)| ("item", value));
+        let item = item.map(|(position, _)| position);
+        let (trace, started, clock) = (Trace::after_retry_now(self.retry_now), Millis::now(), Instant::now());
+        let context = StepContext {
+            scope: self.scope(bound.as_slice()),
+            pipeline: setup.name(),
+            step: &step_setup.name,
+            event: self.notes.uid,
+            item,
+            wants_output: step.id.is_some(),
+            store: &**store,
+            trace: &trace,
+        };
+        setup.pulse.attempted();
+        let result = AssertUnwindSafe(step.step.run(&context)).catch_unwind().await.unwrap_or_else(|_| {
+            Err(Failure::permanent("the step crashed, which is a fault in hookspan; the log has the details"))
+        });
+
+        let (took, failure) = (clock.elapsed(), result.as_ref().err().cloned());
+        step_setup.attempted(failure.as_ref(), took);
+        if !matches!(failure, Some(Failure::Throttled { .. } | Failure::Credentials(_))) {
+            self.spent = self.spent.saturating_add(took.saturating_sub(trace.throttled()));
+        }
+        let mut exchanges = trace.into_exchanges();
+        let called = !exchanges.is_empty();
+        let mut alike = self.attempts.iter().filter(|earlier| earlier.failure.is_some() == failure.is_some());
+        if alike.nth(SHOWN_ATTEMPTS).is_some() {
+            exchanges.retain(|exchange| exchange.method == Exchange::LOG);
+        }
+        self.attempts.push(StepAttempt { step: step_setup.name.clone(), item, started, took, exchanges, failure });
+        let output = result.map_err(|failure| Halt::Failed { step: index, failure, called })?;
+        self.worked |= 1u64.checked_shl(index as u32).unwrap_or(0);
+        self.notes.progress.failures = 0;
+        if step.id.is_none() {
+            return Ok(Value::Null);
+        }
+        if is_deeper_than(&output, DEEPEST_OUTPUT) {
+            let cause = format!("the step's output nests deeper than the limit of {DEEPEST_OUTPUT} levels");
+            return Err(Halt::failed(index, Failure::permanent(cause)));
+        }
+        Ok(output)
+    }
+}
+
+fn is_deeper_than(value: &Value, levels: usize) -> bool {
+    match value {
+        Value::Array(items) => levels == 0 || items.iter().any(|item| is_deeper_than(item, levels - 1)),
+        Value::Object(fields) => levels == 0 || fields.values().any(|field| is_deeper_than(field, levels - 1)),
+        _ => false,
+    }
+}
