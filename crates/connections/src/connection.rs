@@ -110,7 +110,7 @@ impl Connection {
             let scope = if matches!(self.service, Service::Slack) { request.route() } else { "" };
             let claim =
                 Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: !trace.is_empty() };
-            self.limits.admit(claim).await?;
+            self.limits.admit(claim, trace).await?;
 
             self.add_headers(&mut headers, authorization.as_ref());
             if !self.signer.is_empty() {

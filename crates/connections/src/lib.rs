@@ -40,6 +40,13 @@ pub use registry::Connections;
 pub use reply::Reply;
 pub use request::Request;
 
+/// The rate limits with no HTTP behind them, for the engine's simulation. It is no part of the API.
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation {
+    pub use crate::limits::{Claim, Limits, Spacing};
+}
+
 /// What connections need from the process that runs them.
 #[derive(Clone)]
 pub struct Services {

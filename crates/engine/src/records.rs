@@ -85,8 +85,10 @@ pub struct Waiting {
 /// Where an event stands in time among those that it was not queued with.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Lineage {
-    /// Events with the same id were queued in the order accepted.
+    /// Events with the same id came together, and those of one key in the order accepted.
     pub id: Uid,
+    /// Its key where it came from, if it had been given one.
+    pub queued_under: Option<Uid>,
     /// It is from the pipeline that read its source before this one did.
     pub is_inherited: bool,
 }

@@ -26,7 +26,7 @@ pub struct Backends {
     pub data_dir: PathBuf,
     /// The bus refuses events when it holds this much
     #[arg(long, env = "HOOKSPAN_BUS_MAX_SIZE", default_value = "10GiB", value_name = "SIZE")]
-    bus_max_size: Size,
+    pub bus_max_size: Size,
     /// How many servers of a broker's cluster keep each event and record
     #[arg(long, env = "HOOKSPAN_BUS_REPLICAS", default_value_t = 1, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     bus_replicas: u8,

@@ -70,6 +70,7 @@ impl Bridge {
     /// Pipelines start to collect before their sources take events, so that none goes unrouted.
     pub async fn apply(&self, plan: Arc<Plan>) -> Result<(), Error> {
         let names: Vec<_> = plan.sources.iter().map(|source| source.name()).collect();
+        self.engine.set_connections(plan.connection_prints.clone());
         self.engine.apply(&plan.pipelines, &names).await?;
         self.maintain(&plan);
         self.sources.apply(&plan.sources).await;

@@ -87,8 +87,19 @@ pub async fn open(options: &Options) -> Result<State, StoreError> {
         // The text may hold a password, so it is not repeated.
         _ => return Err(StoreError::Refused("--state takes sqlite, or a nats://, tls:// or postgres:// URL".into())),
     };
+    join(store, for_leases).await
+}
+
+async fn join(store: Arc<dyn Store>, for_leases: Arc<dyn Store>) -> Result<State, StoreError> {
     let leases = Arc::new(SharedLeases::join(for_leases).await?);
     Ok(State { store, leases: leases.clone(), ending: Ending::Replica(leases) })
+}
+
+/// Joins the replicas on any store, for the engine's simulation. It is no part of the API.
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub async fn simulate(store: Arc<dyn Store>) -> Result<State, StoreError> {
+    join(store.clone(), store).await
 }
 
 /// State that ends with the process, for commands that must leave real state alone.

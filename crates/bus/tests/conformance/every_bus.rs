@@ -9,7 +9,7 @@ use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Published};
 use parking_lot::Mutex;
 
-use crate::rig::*;
+use super::rig::*;
 
 pub async fn events_arrive_whole_and_in_order(rig: Rig) {
     let bus = rig.open_with_p().await;

@@ -7,6 +7,7 @@ mod brokers;
 mod every_bus;
 mod rig;
 mod servers;
+mod words;
 
 /// Makes a test of each rule, on one kind of bus.
 macro_rules! rules {

@@ -87,7 +87,7 @@ impl Draft {
             headers,
             auth: auth?,
             signer: self.signer,
-            limits: Limits::new(name, spacing, services),
+            limits: Limits::new(name, node.fingerprint(), spacing, services),
             network,
             health: Health::new(name),
         }))

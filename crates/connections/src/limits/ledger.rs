@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 /// A call waits in place for this long at most. A longer wait is the engine's.
-const BRIEF: u64 = 250_000;
+pub(super) const BRIEF: u64 = 250_000;
+
+/// Replicas' clocks may differ by this much without one being taken to have been set back.
+const SKEW: u64 = 250_000;
 
 /// The least time between two calls.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Spacing {
+pub struct Spacing {
     /// On the whole connection.
     pub rate: Option<u64>,
     /// With the same pace key.
@@ -18,7 +21,7 @@ pub(crate) struct Spacing {
 
 /// What a call asks for.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Claim<'a> {
+pub struct Claim<'a> {
     /// The part of the connection that a 429 rests: a Slack method, or empty for all of it.
     pub scope: &'a str,
     pub pace: Option<&'a str>,
@@ -41,9 +44,27 @@ pub(super) struct Ledger {
     last: Option<u64>,
     last_by_pace: BTreeMap<String, u64>,
     rests: BTreeMap<String, u64>,
+    /// The time when it was last looked at.
+    #[serde(default)]
+    seen: u64,
+    /// How often an operator has ended the rests.
+    #[serde(default)]
+    pardons: u64,
 }
 
 impl Ledger {
+    /// Brings it to the present. True if the clock has been set back, so that its times went back too.
+    pub fn follow_clock(&mut self, now: u64) -> bool {
+        let back = Some(self.seen.saturating_sub(now)).filter(|back| *back > SKEW);
+        if let Some(back) = back {
+            let times = self.last.iter_mut().chain(self.last_by_pace.values_mut()).chain(self.rests.values_mut());
+            times.for_each(|time| *time = time.saturating_sub(back));
+        }
+        self.seen = now;
+        self.rests.retain(|_, until| *until > now);
+        back.is_some()
+    }
+
     /// Books the next slot and gives its time, or books nothing and says until when it is taken.
     pub fn book(&mut self, spacing: Spacing, claim: Claim<'_>, now: u64) -> Result<u64, (Obstacle, u64)> {
         if let Some(until) = self.resting(claim.scope, now) {
@@ -79,10 +100,20 @@ impl Ledger {
         *rest = until.max(*rest);
     }
 
-    /// Takes over the shared ledger, and keeps any rest that did not reach it.
+    /// Ends every rest, on every replica.
+    pub fn pardon(&mut self) {
+        self.rests.clear();
+        self.pardons += 1;
+    }
+
+    /// Takes over the shared ledger, and keeps any rest or pardon that did not reach it.
     pub fn adopt(&mut self, shared: Self) {
         let own = std::mem::replace(self, shared);
-        own.rests.iter().for_each(|(scope, until)| self.rest(scope, *until));
+        if own.pardons > self.pardons {
+            (self.rests, self.pardons) = (own.rests, own.pardons);
+        } else if own.pardons == self.pardons {
+            own.rests.iter().for_each(|(scope, until)| self.rest(scope, *until));
+        }
     }
 }
 
@@ -125,5 +156,24 @@ mod tests {
         assert_eq!(call("chat.update", SECOND), Err((Obstacle::Rest, 2 * SECOND)));
         assert_eq!(call("chat.postMessage", SECOND), Ok(SECOND));
         assert_eq!(call("chat.update", 2 * SECOND), Ok(2 * SECOND));
+    }
+
+    #[test]
+    fn a_clock_that_is_set_back_holds_a_rest_up_by_its_own_length_at_most() {
+        let mut ledger = Ledger::default();
+        ledger.follow_clock(1000 * SECOND);
+        ledger.rest("", 1005 * SECOND);
+        assert!(ledger.follow_clock(SECOND));
+        assert_eq!(ledger.resting("", SECOND), Some(6 * SECOND));
+    }
+
+    #[test]
+    fn a_pardon_ends_the_rests_that_another_replica_remembers() {
+        let mut ours = Ledger::default();
+        ours.rest("", 100 * SECOND);
+        let mut theirs = ours.clone();
+        theirs.pardon();
+        ours.adopt(theirs);
+        assert_eq!(ours.resting("", 0), None);
     }
 }

@@ -6,15 +6,19 @@
 
 mod ledger;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use hookspan_core::{Backoff, Cause, Expect, Failure, StoreError, Uid};
+use hookspan_core::store::decode;
+use hookspan_core::time::since_epoch;
+use hookspan_core::{Backoff, Cause, Expect, Failure, StoreError, Trace, Uid};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-pub(crate) use self::ledger::{Claim, Spacing};
-use self::ledger::{Ledger, Obstacle};
+use self::ledger::{BRIEF, Ledger, Obstacle};
+pub use self::ledger::{Claim, Spacing};
 use crate::Services;
 
 /// The rest after a 429 that has no `Retry-After`.
@@ -24,8 +28,16 @@ const FRESH: Duration = Duration::from_millis(100);
 /// How long to do without a store that failed.
 const ALONE: Duration = Duration::from_secs(5);
 
-pub(crate) struct Limits {
+/// A call that was turned away comes back up to this long before its slot, while that can be booked.
+/// Otherwise a busy key, which asks at once, would take every slot ahead of those that queue.
+const EARLY: Backoff = Backoff::new(Duration::from_micros(BRIEF), Duration::from_micros(BRIEF));
+
+pub struct Limits {
     connection: String,
+    /// Tells its rests from those that a service asked of other settings under the same name.
+    settings: String,
+    /// The last "retry now" that has ended the rests.
+    pardoned: AtomicU64,
     spacing: Spacing,
     ledger: Mutex<Ledger>,
     /// By scope, the rests in a row with no proper answer between them.
@@ -49,7 +61,8 @@ struct View {
 }
 
 impl Limits {
-    pub fn new(connection: &str, spacing: Spacing, services: &Services) -> Self {
+    /// `settings` is a fingerprint of the connection's settings.
+    pub fn new(connection: &str, settings: Uid, spacing: Spacing, services: &Services) -> Self {
         let started = Instant::now();
         let shared = services.store.is_shared().then(|| Shared {
             services: services.clone(),
@@ -58,6 +71,8 @@ impl Limits {
         });
         Self {
             connection: connection.into(),
+            settings: format!("{:08x}/", settings.0 as u32),
+            pardoned: AtomicU64::new(0),
             spacing,
             ledger: Mutex::default(),
             strikes: Mutex::default(),
@@ -67,13 +82,20 @@ impl Limits {
     }
 
     /// Returns when the call may go.
-    pub async fn admit(&self, claim: Claim<'_>) -> Result<(), Failure> {
-        let books = self.spacing.rate.is_some() || claim.pace.is_some();
-        let booked = self.change(books, |ledger, spacing| ledger.book(spacing, claim, self.now())).await;
+    pub async fn admit(&self, claim: Claim<'_>, trace: &Trace) -> Result<(), Failure> {
+        if trace.retry_now() > 0 && self.pardoned.fetch_max(trace.retry_now(), Ordering::Relaxed) < trace.retry_now() {
+            Box::pin(self.pardon()).await;
+        }
+        let (books, scope) = (self.spacing.rate.is_some() || claim.pace.is_some(), self.scope(claim));
+        let scoped = Claim { scope: &scope, ..claim };
+        let booked = self.change(books, |ledger, spacing, now| ledger.book(spacing, scoped, now)).await;
         let slot = booked.map_err(|(obstacle, until)| self.refusal(obstacle, claim, until))?;
         if books && slot > self.now() {
-            tokio::time::sleep(self.until(slot)).await;
-            if let Some(until) = self.ledger.lock().resting(claim.scope, self.now()) {
+            // Only a call that follows another waits long, however the clock has been set meanwhile.
+            let wait = self.until(slot).min(if claim.follows { Duration::MAX } else { Duration::from_micros(BRIEF) });
+            trace.record_throttling(wait);
+            tokio::time::sleep(wait).await;
+            if let Some(until) = self.resting(&scope) {
                 return Err(self.refusal(Obstacle::Rest, claim, until));
             }
         }
@@ -82,20 +104,39 @@ impl Limits {
 
     /// The service said "too fast". `asked` is its `Retry-After`, or zero.
     pub async fn rest(&self, claim: Claim<'_>, cause: Cause, asked: Duration) -> Failure {
+        let scope = self.scope(claim);
         // Calls that were in flight together are one strike.
-        let is_new = self.ledger.lock().resting(claim.scope, self.now()).is_none();
+        let is_new = self.resting(&scope).is_none();
         let strikes =
             *self.strikes.lock().entry(claim.scope.into()).and_modify(|n| *n += u32::from(is_new)).or_insert(1);
         let after = if asked.is_zero() { REST.after(strikes) } else { asked };
-        let until = self.now().saturating_add(micros(after));
-        let rest = |ledger: &mut Ledger, _| {
-            ledger.rest(claim.scope, until);
+        let began = Instant::now();
+        let rest = |ledger: &mut Ledger, _, now: u64| {
+            ledger.rest(&scope, now.saturating_add(micros(after.saturating_sub(began.elapsed()))));
             Ok::<_, ()>(())
         };
         // It holds here at once, and for the other replicas when the store has it.
-        self.ledger.lock().rest(claim.scope, until);
+        let _ = self.change_own(self.spacing, rest);
         let _ = self.change(true, rest).await;
         Failure::Throttled { cause, gate: self.gate(Obstacle::Rest, claim), after }
+    }
+
+    async fn pardon(&self) {
+        self.strikes.lock().clear();
+        let pardon = |ledger: &mut Ledger, _, _| {
+            ledger.pardon();
+            Ok::<_, ()>(())
+        };
+        let _ = self.change(true, pardon).await;
+    }
+
+    /// What the ledger calls the part of the connection that a claim is for.
+    fn scope<'a>(&self, claim: Claim<'a>) -> Cow<'a, str> {
+        if self.shared.is_some() { [&self.settings, claim.scope].concat().into() } else { claim.scope.into() }
+    }
+
+    fn resting(&self, scope: &str) -> Option<u64> {
+        self.change_own(self.spacing, |ledger, _, now| ledger.resting(scope, now))
     }
 
     /// The service answered with something other than "too fast".
@@ -104,8 +145,12 @@ impl Limits {
     }
 
     /// Applies `change` to the ledger. With `writes`, the other replicas see it too, unless it fails.
-    async fn change<T, E>(&self, writes: bool, change: impl Fn(&mut Ledger, Spacing) -> Result<T, E>) -> Result<T, E> {
-        let Some(shared) = &self.shared else { return change(&mut self.ledger.lock(), self.spacing) };
+    async fn change<T, E>(
+        &self,
+        writes: bool,
+        change: impl Fn(&mut Ledger, Spacing, u64) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let Some(shared) = &self.shared else { return self.change_own(self.spacing, change) };
         let mut view = shared.view.lock().await;
         if view.alone_until <= Instant::now() {
             match self.change_shared(shared, &mut view, writes, &change).await {
@@ -117,7 +162,22 @@ impl Limits {
             }
         }
         let share = |gap: Option<u64>| gap.map(|gap| gap.saturating_mul(shared.services.leases.replicas() as u64));
-        change(&mut self.ledger.lock(), Spacing { rate: share(self.spacing.rate), pace: share(self.spacing.pace) })
+        self.change_own(Spacing { rate: share(self.spacing.rate), pace: share(self.spacing.pace) }, change)
+    }
+
+    fn change_own<T>(&self, spacing: Spacing, change: impl FnOnce(&mut Ledger, Spacing, u64) -> T) -> T {
+        let (mut ledger, now) = (self.ledger.lock(), self.now());
+        ledger.follow_clock(now);
+        change(&mut ledger, spacing, now)
+    }
+
+    /// Takes over what the store has. True if the clock has been set back since that was written.
+    fn adopt(&self, mut shared: Ledger) -> bool {
+        self.change_own(self.spacing, |ledger, _, now| {
+            let is_set_back = shared.follow_clock(now);
+            ledger.adopt(shared);
+            is_set_back
+        })
     }
 
     async fn change_shared<T, E>(
@@ -125,27 +185,32 @@ impl Limits {
         shared: &Shared,
         view: &mut View,
         writes: bool,
-        change: impl Fn(&mut Ledger, Spacing) -> Result<T, E>,
+        change: impl Fn(&mut Ledger, Spacing, u64) -> Result<T, E>,
     ) -> Result<Result<T, E>, StoreError> {
         let store = &shared.services.store;
         loop {
+            // Unless its times are written back, each reading would start the waits again.
+            let mut is_set_back = false;
             if view.fresh_until <= Instant::now() {
-                let record = store.load::<Ledger>(&shared.key).await?;
-                view.expect = record.as_ref().map_or(Expect::Absent, |(_, revision)| Expect::Revision(*revision));
+                let entry = store.get(&shared.key).await?;
+                view.expect = entry.as_ref().map_or(Expect::Absent, |entry| Expect::Revision(entry.revision));
                 view.fresh_until = Instant::now() + FRESH;
-                if let Some((ledger, _)) = record {
-                    self.ledger.lock().adopt(ledger);
+                match entry.map(|entry| decode::<Ledger>(&shared.key, &entry.value)) {
+                    Some(Ok(ledger)) => is_set_back = self.adopt(ledger),
+                    Some(Err(error)) if !error.is_damage() => return Err(error),
+                    // The next write replaces one that is damaged.
+                    Some(Err(_)) | None => {}
                 }
             }
-            let mut ledger = self.ledger.lock().clone();
-            let outcome = change(&mut ledger, self.spacing);
-            if !writes || outcome.is_err() {
+            let (mut ledger, now) = self.change_own(self.spacing, |ledger, _, now| (ledger.clone(), now));
+            let outcome = change(&mut ledger, self.spacing, now);
+            if !is_set_back && (!writes || outcome.is_err()) {
                 return Ok(outcome);
             }
             match store.save(&shared.key, &ledger, view.expect, None).await {
                 Ok(revision) => {
                     view.expect = Expect::Revision(revision);
-                    self.ledger.lock().adopt(ledger);
+                    self.adopt(ledger);
                     return Ok(outcome);
                 }
                 Err(StoreError::Conflict) => view.fresh_until = self.started,
@@ -161,7 +226,8 @@ impl Limits {
             Obstacle::Rate => format!("waiting for the `rate_limit` of connection \"{name}\""),
             Obstacle::Pace => format!("waiting for the `channel_rate` of connection \"{name}\""),
         });
-        Failure::Throttled { cause, gate: self.gate(obstacle, claim), after: self.until(until) }
+        let early = if obstacle == Obstacle::Rest { Duration::ZERO } else { EARLY.after(1) };
+        Failure::Throttled { cause, gate: self.gate(obstacle, claim), after: self.until(until).saturating_sub(early) }
     }
 
     fn gate(&self, obstacle: Obstacle, claim: Claim<'_>) -> String {
@@ -175,7 +241,7 @@ impl Limits {
     /// Replicas have only the wall clock in common. One process has a clock that never steps back.
     fn now(&self) -> u64 {
         micros(match self.shared {
-            Some(_) => SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
+            Some(_) => since_epoch(),
             None => self.started.elapsed(),
         })
     }

@@ -1,5 +1,6 @@
 //! Counting, listing, moving and dropping unfinished events. Any replica can do it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -132,7 +133,12 @@ impl Engine {
     /// Ends every wait in the pipelines of these events, and gives the number of events.
     pub async fn retry_waiting(&self, selection: &Selection) -> Result<usize, Error> {
         let keys = self.waiting_keys(selection).await?;
-        self.signal(Signal::RetryNow, &keys).await?;
+        let mut names: BTreeSet<_> = records::pipelines_of(&keys).into_iter().map(str::to_owned).collect();
+        // Events for which the store has no room wait in memory, and are in no list.
+        let is_meant =
+            |name: &String| selection.ids.is_empty() && selection.pipeline.as_ref().is_none_or(|one| one == name);
+        names.extend(self.pipelines().iter().map(|pipeline| pipeline.name.clone()).filter(is_meant));
+        self.signal(Signal::RetryNow, names.iter().map(String::as_str).collect()).await?;
         Ok(keys.len())
     }
 
@@ -149,13 +155,12 @@ impl Engine {
             Ok(keys.len())
         };
         let deleted = deleted.await;
-        self.signal(Signal::Dropped, &keys).await?;
+        self.signal(Signal::Dropped, records::pipelines_of(&keys)).await?;
         deleted
     }
 
-    /// Signals the pipelines of these keys.
-    async fn signal(&self, signal: Signal, keys: &[String]) -> Result<(), StoreError> {
-        for name in records::pipelines_of(keys) {
+    async fn signal(&self, signal: Signal, pipelines: BTreeSet<&str>) -> Result<(), StoreError> {
+        for name in pipelines {
             self.parts.store.write(vec![signal.send(name)?]).await?;
             self.nudge(name);
         }

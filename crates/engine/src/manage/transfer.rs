@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::drain::{self, Drain, Extent, Keeper};
 use super::registry;
-use crate::records::{self, Kind, Lineage, Moved, Progress, Request, Sequence, Signal, Waiting};
+use crate::records::{self, Kind, Lineage, Moved, Progress, Request, Sequence, Signal, Ticket, Waiting};
 use crate::storage::{self, BATCH, Found};
 use crate::{Error, Parts};
 
@@ -165,7 +165,7 @@ impl Transfer<'_> {
         let inbox = store.keys(&Kind::Inbox.prefix(to)).await?;
         let (sequence, arrived) = (Sequence::after(Kind::Inbox, to, &inbox), storage::uids_of(&inbox));
         let target = registry::read(store, to).await?.unwrap_or_default();
-        let (keys, lineage) = (self.stored_keys().await?, Uid::of(&[&self.key]));
+        let (keys, id) = (self.stored_keys().await?, Uid::of(&[&self.key]));
         let mut keys = &keys[..];
         while !keys.is_empty() {
             let found = storage::read_some::<Waiting>(store, &keys[..keys.len().min(BATCH)]).await?;
@@ -191,8 +191,9 @@ impl Transfer<'_> {
                     if !arrived.contains(&waiting.event.uid()) || !is_among(store, &inbox, &waiting).await? {
                         let is_inherited =
                             self.is_removed() && target.sources.contains_key(&waiting.event.attributes().source);
-                        waiting.lineage =
-                            Some(Lineage { id: waiting.lineage.map_or(lineage, |own| own.id), is_inherited });
+                        let queued_under = Ticket::parse(key).map(|ticket| ticket.key);
+                        let lineage = waiting.lineage.unwrap_or(Lineage { id, queued_under, is_inherited });
+                        waiting.lineage = Some(Lineage { is_inherited, ..lineage });
                         waiting.progress = waiting.progress.or(noted.record());
                         writes.push(records::put(sequence.next(waiting.event.uid()), &waiting)?);
                     }

@@ -134,7 +134,7 @@ impl Session<'_> {
                 Ok(key) => {
                     let candidate = Candidate {
                         key,
-                        queued_under: ticket.key,
+                        queued_under: lineage.map_or(Some(ticket.key), |lineage| lineage.queued_under),
                         accepted: ticket.accepted,
                         source: Uid::of(&[&event.attributes().source]),
                         lineage: lineage.map(|lineage| lineage.id),

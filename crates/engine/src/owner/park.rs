@@ -33,7 +33,7 @@ impl Session<'_> {
             if is_owner {
                 return records::put(ticket.record(name), &waiting);
             }
-            let lineage = Some(Lineage { id: ticket.uid, is_inherited: false });
+            let lineage = Some(Lineage { id: ticket.uid, queued_under: None, is_inherited: false });
             records::put(records::unordered_inbox_key(name, event), &Waiting { lineage, ..waiting })
         };
         let signal = (!is_owner).then(|| Signal::Inbox.send(name));

@@ -20,8 +20,8 @@ pub enum Member {
 pub struct Candidate {
     /// Its key now.
     pub key: Key,
-    /// The key under which it was queued.
-    pub queued_under: Key,
+    /// The key under which it was first queued. Those that had none came straight off the bus.
+    pub queued_under: Option<Key>,
     pub accepted: Millis,
     pub source: Uid,
     /// Events of one lineage were queued in the order accepted. None is this pipeline's own.
@@ -130,7 +130,7 @@ mod tests {
 
     fn own(key: u128, accepted: u64) -> Candidate {
         let (key, accepted) = (Uid(key), Millis(accepted));
-        Candidate { key, queued_under: key, accepted, source: Uid(0), lineage: None, is_inherited: false }
+        Candidate { key, queued_under: Some(key), accepted, source: Uid(0), lineage: None, is_inherited: false }
     }
 
     fn moved(accepted: u64, is_inherited: bool) -> Candidate {
@@ -151,7 +151,7 @@ mod tests {
     fn a_clock_that_was_set_back_does_not_make_the_newest_event_lose() {
         assert_eq!(debounced([own(1, 9), own(1, 1)]), [Merged, Runs]);
         assert_eq!(debounced([own(1, 1), moved(9, true)]), [Runs, Merged]);
-        assert_eq!(debounced([own(1, 9), Candidate { queued_under: Uid(2), ..own(1, 1) }]), [Runs, Runs]);
+        assert_eq!(debounced([own(1, 9), Candidate { queued_under: Some(Uid(2)), ..own(1, 1) }]), [Runs, Runs]);
     }
 
     #[test]

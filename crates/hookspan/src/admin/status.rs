@@ -41,13 +41,13 @@ async fn status(State(bridge): State<Arc<Bridge>>) -> Reply {
         "config_problem": problem,
         "sources": bridge.sources.status(),
         "connections": connections.collect::<Vec<_>>(),
-        "pipelines": plan.pipelines.iter().map(|pipeline| describe(pipeline, &backlog)).collect::<Vec<_>>(),
+        "pipelines": plan.pipelines.iter().map(|pipeline| describe(pipeline, &backlog, &bridge)).collect::<Vec<_>>(),
         "removed": backlog.iter().filter(|row| row.removed).collect::<Vec<_>>(),
     }))
 }
 
 /// The counts are null when the bus or the store did not answer.
-fn describe(pipeline: &Pipeline, backlog: &[Backlog]) -> Value {
+fn describe(pipeline: &Pipeline, backlog: &[Backlog], bridge: &Bridge) -> Value {
     let row = backlog.iter().find(|row| row.pipeline == pipeline.name);
     let steps = pipeline.steps.iter().enumerate().map(
         |(index, step)| json!({"name": pipeline.step_name(index), "type": step.kind, "connection": step.step.connection()}),
@@ -59,5 +59,6 @@ fn describe(pipeline: &Pipeline, backlog: &[Backlog]) -> Value {
         "backlog": row.map(|row| row.backlog),
         "waiting": row.map(|row| row.waiting),
         "dead": row.map(|row| row.dead_letters),
+        "stalled": bridge.engine.stalled(&pipeline.name),
     })
 }

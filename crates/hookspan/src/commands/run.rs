@@ -161,6 +161,7 @@ async fn start(args: &Args, backends: &Backends, state: Option<State>) -> Result
     let history = History::new(store.clone());
     let parts = Parts { bus: bus.clone(), store: store.clone(), leases: leases.clone() };
     let engine = Engine::new(parts, history.clone(), args.removal_grace.0);
+    engine.limit_waiting(backends.bus_max_size.0);
     let sources = Sources::new(hookspan_sources::Options {
         intake: engine.clone(),
         store,

@@ -34,7 +34,7 @@ pub struct Plan {
     pub pipelines: Vec<Arc<Pipeline>>,
     pub tests: Vec<Case>,
     /// By name, to tell at the next load what is unchanged.
-    connection_prints: HashMap<String, Uid>,
+    pub connection_prints: HashMap<String, Uid>,
     source_prints: HashMap<String, Uid>,
 }
 

@@ -1,12 +1,12 @@
 //! The task that speaks for this replica: it writes its record, reads the others, and acts on them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use hookspan_core::{Expect, Revision, Store, StoreError, Uid};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -34,10 +34,26 @@ pub struct Desk {
     pub book: Mutex<Book>,
     pub changed: Notify,
     /// The edition of the book that the store shows.
-    pub published: watch::Sender<u64>,
+    pub published: AtomicU64,
     /// Why the last round failed.
-    pub failure: watch::Sender<Option<StoreError>>,
+    pub failure: Mutex<Option<StoreError>>,
+    pub rounds: AtomicU64,
+    /// Tells of a change to those. A watch channel would wake its readers in a random order.
+    pub news: Notify,
     pub replicas: AtomicUsize,
+}
+
+impl Desk {
+    /// Waits until `look` finds something.
+    pub async fn await_news<T>(&self, look: impl Fn() -> Option<T>) -> T {
+        loop {
+            let news = self.news.notified();
+            if let Some(found) = look() {
+                return found;
+            }
+            news.await;
+        }
+    }
 }
 
 pub struct Agent {
@@ -57,8 +73,10 @@ impl Agent {
             store,
             book: Mutex::default(),
             changed: Notify::new(),
-            published: watch::Sender::new(0),
-            failure: watch::Sender::new(None),
+            published: AtomicU64::new(0),
+            failure: Mutex::default(),
+            rounds: AtomicU64::new(0),
+            news: Notify::new(),
             replicas: AtomicUsize::new(1),
         };
         let now = Instant::now();
@@ -75,7 +93,10 @@ impl Agent {
     async fn keep_up(&mut self) {
         loop {
             let round = self.round().await;
-            match (self.desk.failure.send_replace(round.as_ref().err().cloned()), &round) {
+            let failure = std::mem::replace(&mut *self.desk.failure.lock(), round.as_ref().err().cloned());
+            self.desk.rounds.fetch_add(1, Ordering::Release);
+            self.desk.news.notify_waiters();
+            match (failure, &round) {
                 (None, Err(error)) => tracing::warn!(%error, "leases cannot be renewed; trying on"),
                 (Some(_), Ok(_)) => tracing::info!("leases are renewed again"),
                 _ => {}
@@ -122,7 +143,8 @@ impl Agent {
             }
         }
         self.written = Some(presence);
-        self.desk.published.send_replace(edition);
+        self.desk.published.store(edition, Ordering::Release);
+        self.desk.news.notify_waiters();
         Ok(())
     }
 

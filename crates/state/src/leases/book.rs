@@ -48,6 +48,7 @@ pub struct Book {
     requests: BTreeMap<String, Request>,
     /// Counts the requests taken back, so that a release can wait for the write that shows it.
     pub edition: u64,
+    pub is_unfit: bool,
 }
 
 impl Book {
@@ -69,7 +70,7 @@ impl Book {
     }
 
     pub fn presence(&self) -> Presence {
-        let mut presence = Presence::default();
+        let mut presence = Presence { unfit: self.is_unfit, ..Presence::default() };
         for (name, request) in &self.requests {
             match request.purpose {
                 Purpose::Work => _ = presence.work.insert(name.clone()),

@@ -32,9 +32,17 @@ pub async fn read(store: &dyn Store, me: Uid) -> Result<Vec<(Uid, Entry)>, Store
     Ok(try_join_all(ids.map(get).collect::<Vec<_>>()).await?.into_iter().flatten().collect())
 }
 
+/// None if the record is damaged. Its replica writes it afresh within a second, or is dead.
+pub fn presence(id: Uid, entry: &Entry) -> Result<Option<Presence>, StoreError> {
+    match decode(&key(id), &entry.value) {
+        Err(error) if error.is_damage() => Ok(None),
+        presence => presence.map(Some),
+    }
+}
+
 struct Peer {
     entry: Entry,
-    presence: Presence,
+    presence: Option<Presence>,
     first_seen: Instant,
     last_changed: Instant,
 }
@@ -50,13 +58,13 @@ impl Peers {
         self.0.retain(|id, _| records.iter().any(|(present, _)| present == id));
         for (id, entry) in records {
             let Some(peer) = self.0.get_mut(&id) else {
-                let presence = decode(&key(id), &entry.value)?;
+                let presence = presence(id, &entry)?;
                 self.0.insert(id, Peer { entry, presence, first_seen: now, last_changed: now });
                 continue;
             };
             if peer.entry.revision != entry.revision {
                 if peer.entry.value != entry.value {
-                    peer.presence = decode(&key(id), &entry.value)?;
+                    peer.presence = presence(id, &entry)?;
                 }
                 (peer.entry, peer.last_changed) = (entry, now);
             } else if now - peer.last_changed >= DEAD_AFTER {
@@ -74,12 +82,13 @@ impl Peers {
         Ok(())
     }
 
+    /// A record that cannot be read may claim anything.
     pub fn claim(&self, name: &str) -> bool {
-        self.0.values().any(|peer| peer.presence.claims.contains(name))
+        self.0.values().any(|peer| peer.presence.as_ref().is_none_or(|presence| presence.claims.contains(name)))
     }
 
     pub fn members(&self) -> impl Iterator<Item = Member<'_>> {
-        self.0.iter().map(|(&id, peer)| {
+        self.0.iter().filter_map(|(&id, peer)| {
             let standing = if peer.last_changed.elapsed() >= LATE_AFTER {
                 Standing::Late
             } else if peer.last_changed - peer.first_seen < SETTLED_AFTER {
@@ -87,7 +96,7 @@ impl Peers {
             } else {
                 Standing::Settled
             };
-            Member { id, presence: &peer.presence, standing }
+            Some(Member { id, presence: peer.presence.as_ref()?, standing })
         })
     }
 }

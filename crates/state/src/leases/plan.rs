@@ -14,6 +14,9 @@ pub struct Presence {
     pub locks: BTreeMap<String, Millis>,
     /// What it holds, or is about to.
     pub claims: BTreeSet<String>,
+    /// It cannot do its work now, and has it only while no other replica can.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unfit: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -47,9 +50,12 @@ impl<'a> Loads<'a> {
         }
     }
 
-    fn lightest(&self, members: &[Member], name: &'a str, least: Standing) -> Option<Uid> {
+    /// The best taker of some work, and whether it is unfit.
+    fn lightest(&self, members: &[Member], name: &'a str, least: Standing) -> Option<(Uid, bool)> {
         let willing = members.iter().filter(|member| member.standing >= least && member.presence.work.contains(name));
-        willing.map(|member| member.id).min_by_key(|&id| (self.of(id, name), id))
+        willing
+            .map(|member| (member.id, member.presence.unfit))
+            .min_by_key(|&(id, unfit)| (unfit, self.of(id, name), id))
     }
 }
 
@@ -63,7 +69,7 @@ pub fn assign<'a>(members: &[Member<'a>]) -> BTreeMap<&'a str, Uid> {
             owners.insert(name.as_str(), member.id);
             if member.presence.work.contains(name) && member.standing > Standing::Late {
                 loads.add(member.id, name, 1);
-                movable.insert(name.as_str(), member.id);
+                movable.insert(name.as_str(), (member.id, member.presence.unfit));
             }
         }
     }
@@ -79,18 +85,18 @@ pub fn assign<'a>(members: &[Member<'a>]) -> BTreeMap<&'a str, Uid> {
     let wanted: BTreeSet<&str> = members.iter().flat_map(|member| &member.presence.work).map(String::as_str).collect();
     for name in wanted {
         if !owners.contains_key(name)
-            && let Some(taker) = loads.lightest(members, name, Standing::New)
+            && let Some((taker, _)) = loads.lightest(members, name, Standing::New)
         {
             owners.insert(name, taker);
             loads.add(taker, name, 1);
         }
     }
 
-    for (name, owner) in movable {
-        let Some(taker) = loads.lightest(members, name, Standing::Settled) else { continue };
+    for (name, (owner, is_unfit)) in movable {
+        let Some((taker, false)) = loads.lightest(members, name, Standing::Settled) else { continue };
         let ((kind, all), (takers_kind, takers_all)) = (loads.of(owner, name), loads.of(taker, name));
         // Only a move that leaves the loads more even is made, so the moves come to an end.
-        if (takers_kind + 1, takers_all + 1) < (kind, all) {
+        if is_unfit || (takers_kind + 1, takers_all + 1) < (kind, all) {
             owners.insert(name, taker);
             loads.add(owner, name, -1);
             loads.add(taker, name, 1);
@@ -125,6 +131,14 @@ mod tests {
 
         let replicas = [presence(&all, &all), presence(&all, &[])];
         assert!(plan(&replicas, |at| [Standing::Settled, Standing::New][at]).into_values().all(|owner| owner == 0));
+    }
+
+    #[test]
+    fn an_unfit_replica_keeps_its_work_only_while_no_other_is_fit() {
+        let unfit = |claims| Presence { unfit: true, ..presence(&["p/a"], claims) };
+        assert_eq!(plan(&[unfit(&["p/a"]), presence(&["p/a"], &[])], |_| Standing::Settled)["p/a"], 1);
+        assert_eq!(plan(&[unfit(&[]), presence(&["p/a"], &[])], |_| Standing::Settled)["p/a"], 1);
+        assert_eq!(plan(&[unfit(&[]), unfit(&["p/a"])], |_| Standing::Settled)["p/a"], 1);
     }
 
     #[test]

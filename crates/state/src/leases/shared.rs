@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use async_trait::async_trait;
-use hookspan_core::store::decode;
 use hookspan_core::{Lease, Leases, Millis, Store, StoreError};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -15,7 +14,6 @@ use super::agent::{Agent, Desk, PARTING};
 use super::book::Purpose;
 use super::local::{LocalLeases, Turn};
 use super::peers;
-use super::plan::Presence;
 use super::term::Term;
 
 pub struct SharedLeases {
@@ -66,20 +64,15 @@ impl Leases for SharedLeases {
     }
 
     async fn lock(&self, name: &str) -> Result<Arc<dyn Lease>, StoreError> {
-        let mut failures = self.desk.failure.subscribe();
-        let failure = async {
-            while failures.changed().await.is_ok() {
-                if let Some(error) = failures.borrow().clone() {
-                    return error;
-                }
-            }
-            pending().await
-        };
+        let (desk, round) = (&self.desk, self.desk.rounds.load(Ordering::Acquire));
+        let failure =
+            desk.await_news(|| (desk.rounds.load(Ordering::Acquire) > round).then(|| desk.failure.lock().clone())?);
         let lease = async {
             let turn = self.local.turn(name).await;
             self.acquire(name, turn, Purpose::Lock { since: Millis::now() }).await
         };
         tokio::select! {
+            biased;
             lease = lease => Ok(lease),
             error = failure => Err(error),
             () = self.stop.cancelled() => Err(StoreError::Unavailable("it is closed".into())),
@@ -91,7 +84,7 @@ impl Leases for SharedLeases {
             return Ok(true);
         }
         for (id, entry) in peers::read(&*self.desk.store, self.desk.id).await? {
-            if decode::<Presence>(&peers::key(id), &entry.value)?.work.contains(name) {
+            if peers::presence(id, &entry)?.is_none_or(|presence| presence.work.contains(name)) {
                 return Ok(true);
             }
         }
@@ -100,6 +93,12 @@ impl Leases for SharedLeases {
 
     fn replicas(&self) -> usize {
         self.desk.replicas.load(Ordering::Relaxed)
+    }
+
+    fn set_fit(&self, is_fit: bool) {
+        if std::mem::replace(&mut self.desk.book.lock().is_unfit, !is_fit) == is_fit {
+            self.desk.changed.notify_one();
+        }
     }
 }
 
@@ -143,9 +142,9 @@ impl Lease for SharedLease {
         let Some(desk) = self.ticket.lock().take().map(|ticket| ticket.desk.clone()) else { return };
         if self.term.is_running() {
             let edition = desk.book.lock().edition;
-            let mut published = desk.published.subscribe();
             desk.changed.notify_one();
-            let _ = tokio::time::timeout(PARTING, published.wait_for(|&published| published >= edition)).await;
+            let published = desk.await_news(|| (desk.published.load(Ordering::Acquire) >= edition).then_some(()));
+            let _ = tokio::time::timeout(PARTING, published).await;
         }
     }
 }

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::{join_all, select_all};
 use tokio::time::timeout;
 
-use crate::{PATIENCE, Place, set, until};
+use super::{PATIENCE, Place, set, until};
 
 async fn soon<T>(work: impl Future<Output = T>) -> T {
     timeout(PATIENCE, work).await.expect("a lease never came")

@@ -8,12 +8,12 @@ mod postgres;
 mod records;
 mod servers;
 mod sqlite;
+mod words;
 
-use std::time::Duration;
-
-use bytes::Bytes;
-use hookspan_core::{Access, Expect, Revision, Store, StoreError, Write};
+use hookspan_core::{Access, StoreError};
 use hookspan_state::{Options, State};
+
+use crate::words::*;
 
 /// Runs every rule on one kind of store. They run at once, each in a namespace of its own, so that
 /// a server starts only once.
@@ -97,47 +97,4 @@ impl Place {
     async fn refusal(&self) -> String {
         patiently(async || self.try_open().await).await.err().expect("the store opened").to_string()
     }
-}
-
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// Repeats a call while the store is unavailable.
-async fn patiently<T>(call: impl AsyncFn() -> Result<T, StoreError>) -> Result<T, StoreError> {
-    let start = std::time::Instant::now();
-    loop {
-        match call().await {
-            Err(StoreError::Unavailable(why)) => assert!(start.elapsed() < PATIENCE, "still unavailable: {why}"),
-            result => return result,
-        }
-        tokio::time::sleep(Duration::from_millis(100)).await;
-    }
-}
-
-async fn until(what: &str, condition: impl AsyncFn() -> bool) {
-    let check =
-        async || if condition().await { Ok(()) } else { Err(StoreError::Unavailable(format!("not yet {what}"))) };
-    patiently(check).await.unwrap();
-}
-
-async fn set(store: &dyn Store, key: &str, value: impl Into<Bytes>) -> Revision {
-    store.put(key, value.into(), Expect::Any, None).await.unwrap()
-}
-
-async fn value(store: &dyn Store, key: &str) -> Option<Bytes> {
-    store.get(key).await.unwrap().map(|entry| entry.value)
-}
-
-fn put(key: impl Into<String>, value: impl Into<Bytes>) -> Write {
-    Write::Put { key: key.into(), value: value.into() }
-}
-
-fn delete(key: impl Into<String>) -> Write {
-    Write::Delete { key: key.into() }
-}
-
-/// Bytes with a period that no chunk size shares.
-fn pattern(size: usize) -> Bytes {
-    let mut bytes = (0..=250).collect::<Vec<u8>>().repeat(size / 251 + 1);
-    bytes.truncate(size);
-    bytes.into()
 }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use hookspan_core::StoreError::{Conflict, Refused};
 use hookspan_core::{Expect, Millis};
 
-use crate::{Place, delete, pattern, put, set, until, value};
+use super::{Place, delete, pattern, put, set, until, value};
 
 pub async fn a_record_is_read_back_and_replaced(place: &Place) {
     let store = &*place.open().await.store;
