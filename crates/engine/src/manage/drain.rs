@@ -13,9 +13,6 @@ use crate::{Error, storage};
 /// How long a bus that reports a backlog may deliver none of it.
 const BUS_PATIENCE: Duration = Duration::from_secs(30);
 
-/// How long a drain goes on past its count.
-const OVERTIME: Duration = Duration::from_secs(2);
-
 /// Where a drain ends. A count decides, since a clock may have been set. But a broker's count misses
 /// events on their way to or from a reader, so it goes on while the events look old.
 #[derive(Clone, Copy)]
@@ -34,7 +31,6 @@ pub struct Drain<'a> {
     is_shared: bool,
     subscription: Box<dyn Subscription>,
     pub extent: Extent,
-    counted_out: Option<Instant>,
     is_over: bool,
 }
 
@@ -46,7 +42,7 @@ pub async fn backlog(bus: &dyn Bus, consumer: &str) -> Result<Option<u64>, Error
 impl<'a> Drain<'a> {
     pub async fn open(bus: &'a dyn Bus, consumer: &'a str, is_shared: bool, extent: Extent) -> Result<Self, Error> {
         let subscription = bus.subscribe(consumer, is_shared).await?;
-        Ok(Self { bus, consumer, is_shared, subscription, extent, counted_out: None, is_over: false })
+        Ok(Self { bus, consumer, is_shared, subscription, extent, is_over: false })
     }
 
     /// The next deliveries, or none at the end.
@@ -81,9 +77,7 @@ impl<'a> Drain<'a> {
             return true;
         }
         let is_early = delivery.event.accepted() <= self.extent.until;
-        let looks_old =
-            if self.extent.is_last { is_early || delivery.redelivered } else { is_early && delivery.redelivered };
-        looks_old && self.counted_out.get_or_insert_with(Instant::now).elapsed() < OVERTIME
+        if self.extent.is_last { is_early || delivery.redelivered } else { is_early && delivery.redelivered }
     }
 
     pub async fn ack(&self, deliveries: &[Delivery]) -> Result<(), Error> {

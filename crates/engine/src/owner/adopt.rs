@@ -78,6 +78,10 @@ impl Session<'_> {
         if !signals.is_empty() {
             self.write(signals.iter().map(records::delete).collect()).await?;
         }
+        if self.writes.is_committing() {
+            // The store is between two states, so the look is not over.
+            return Ok(());
+        }
         let keys = store.keys(&Kind::Inbox.prefix(name)).await?;
         if now >= self.inbox.audit_at {
             let parked = store.keys(&Kind::Wait.prefix(name)).await?;

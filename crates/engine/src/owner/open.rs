@@ -1,20 +1,27 @@
 //! Starting a session from what is parked. That comes before anything on the bus.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use hookspan_core::bus::WINDOW;
 use hookspan_core::uid::UidSet;
-use hookspan_core::{StoreError, Subscription};
+use hookspan_core::{BusError, Delivery, StoreError, Subscription};
 
 use super::Directions;
 use super::adopt::Inbox;
 use super::carried::Carried;
 use super::clock::Clock;
 use super::session::{Session, rules};
+use super::take::WINDOW_BYTES;
 use super::upkeep::Upkeep;
+use crate::Error;
 use crate::records::{Kind, Ticket, Waiting};
 use crate::run::Context;
 use crate::schedule::{Entry, Form, Key, Past, Place, Schedule};
 use crate::storage::{self, BATCH};
+
+/// How long a bus is given to deliver again what was left unacked.
+const REDELIVERY: Duration = Duration::from_millis(200);
 
 impl<'a> Session<'a> {
     pub async fn open(
@@ -22,7 +29,7 @@ impl<'a> Session<'a> {
         directions: Directions,
         subscription: Arc<dyn Subscription>,
         carried: &'a mut Carried,
-    ) -> Result<Self, StoreError> {
+    ) -> Result<Self, Error> {
         while let Some(report) = carried.attempts.try_join_next() {
             report.into_iter().for_each(|report| carried.absorb(report));
         }
@@ -34,11 +41,16 @@ impl<'a> Session<'a> {
         }
         let keys = keys_now(&context, &tickets).await?;
 
+        carried.found_parked.extend(tickets.iter().map(|ticket| ticket.uid));
+        let read_ahead = match tickets.is_empty() {
+            true => Vec::new(),
+            false => ack_those_parked(&*subscription, &carried.found_parked).await?,
+        };
+
         let clock = Clock::start();
         let time = clock.read();
         let mut schedule = Schedule::new(rules(&context), time.now);
         for (ticket, key) in tickets.iter().copied().zip(keys) {
-            carried.found_parked.insert(ticket.uid);
             // A second record of an event has its turn after the next look at the store.
             if !schedule.has_event(ticket.uid) {
                 let has_run = carried.has_run(ticket.uid) || carried.unsaved.contains_key(&ticket.uid);
@@ -61,6 +73,7 @@ impl<'a> Session<'a> {
             clock,
             schedule,
             next_seq: tickets.last().map_or(0, |last| last.seq + 1),
+            read_ahead,
             noted_on_bus: noted,
             behind_carried: Vec::new(),
             finished: Vec::new(),
@@ -71,6 +84,30 @@ impl<'a> Session<'a> {
         session.report_standing();
         Ok(session)
     }
+}
+
+/// The last owner may have died before the bus had the acks of what it parked. Once such an event
+/// has run, nothing would tell its second delivery from a first. So before anything runs, this reads
+/// all that the bus delivers again, acks those, and gives the rest.
+async fn ack_those_parked(subscription: &dyn Subscription, parked: &UidSet) -> Result<Vec<Delivery>, BusError> {
+    let (mut rest, mut read, mut bytes) = (Vec::new(), 0, 0);
+    while read < WINDOW
+        && bytes < WINDOW_BYTES
+        && let Ok(deliveries) = tokio::time::timeout(REDELIVERY, subscription.next(WINDOW - read)).await
+    {
+        let deliveries = deliveries?;
+        read = if deliveries.iter().all(|delivery| delivery.redelivered) { read + deliveries.len() } else { WINDOW };
+        for delivery in deliveries {
+            if parked.contains(&delivery.event.uid()) {
+                subscription.ack(&[delivery.tag]);
+            } else {
+                bytes += delivery.event.envelope().len() as u64;
+                rest.push(delivery);
+            }
+        }
+    }
+    subscription.flush().await?;
+    Ok(rest)
 }
 
 /// The key of each parked event by the pipeline as it is now. Only those that were queued under

@@ -4,8 +4,8 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, OptionFuture};
-use hookspan_core::Subscription;
 use hookspan_core::uid::UidSet;
+use hookspan_core::{Delivery, Subscription};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
@@ -39,6 +39,8 @@ pub struct Session<'a> {
     pub(super) clock: Clock,
     pub(super) schedule: Schedule,
     pub(super) next_seq: u64,
+    /// Deliveries that were read as the session opened, and have yet to be taken.
+    pub(super) read_ahead: Vec<Delivery>,
     /// Events that had a progress record when the session began, and were not parked.
     pub(super) noted_on_bus: UidSet,
     /// Keys whose turn has come while an earlier session's attempt still runs for them.
@@ -91,6 +93,11 @@ impl Session<'_> {
                 alarm.as_mut().reset(wake);
             }
             let wanted = self.wanted().unwrap_or(0);
+            if wanted > 0 && !self.read_ahead.is_empty() {
+                let deliveries = self.read_ahead.drain(..wanted.min(self.read_ahead.len())).collect();
+                self.take(deliveries);
+                continue;
+            }
             tokio::select! {
                 biased;
                 changed = directions.changed(), if self.end.is_none() => match changed {
@@ -148,13 +155,17 @@ impl Session<'_> {
             }
         }
         let end = self.end.take().unwrap_or(Ok(End::Stopped))?;
-        self.complete_commit().await?;
-        // A helper that is to be the owner leaves its events for itself, or another replica would get them.
-        if self.is_owner() || end == End::Reopen {
-            self.schedule.park_all_soon();
-        }
-        self.park().await?;
+        let parked = async {
+            self.complete_commit().await?;
+            // A helper that is to be the owner leaves its events for itself, or another replica would get them.
+            if self.is_owner() || end == End::Reopen {
+                self.schedule.park_all_soon();
+            }
+            self.park().await
+        };
+        let parked = parked.await;
         self.subscription.flush().await?;
+        parked?;
         Ok(end)
     }
 

@@ -9,7 +9,7 @@ use crate::records::Ticket;
 use crate::schedule::{Entry, Form, Held, Key, Outage, Past, Place};
 
 /// The most memory that a session's events take, give or take one batch.
-const WINDOW_BYTES: u64 = 8 << 20;
+pub const WINDOW_BYTES: u64 = 8 << 20;
 
 /// Why further events stay on the bus.
 pub enum Backed<'a> {

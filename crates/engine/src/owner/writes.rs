@@ -33,8 +33,12 @@ pub struct Writes {
 }
 
 impl Writes {
+    pub fn is_committing(&self) -> bool {
+        self.commit.is_some()
+    }
+
     pub fn is_stuck(&self) -> bool {
-        self.commit.is_some() || self.rest_until.is_some()
+        self.is_committing() || self.rest_until.is_some()
     }
 }
 
@@ -50,12 +54,12 @@ impl Session<'_> {
 
     pub(super) async fn make_writes(&mut self) {
         let work = async {
-            self.complete_commit().await?;
+            // A drop may be what a commit is waiting for, and a merge what makes room for parking.
             self.look_for_signals().await?;
-            if self.writes.no_room_until.is_none() {
-                self.park().await?;
-            }
+            self.complete_commit().await?;
+            let parked = if self.writes.no_room_until.is_none() { self.park().await } else { Ok(()) };
             self.merge().await?;
+            parked?;
             self.adopt().await
         };
         if let Err(error) = work.await {

@@ -29,8 +29,14 @@ pub struct Faults {
     /// Whether a cut link is silent, rather than refusing.
     pub is_silent: bool,
     pub lossy_until: Duration,
-    /// The process dies after this many more changes to the outside.
-    pub changes_to_live: Option<u32>,
+    /// What strikes after this many more changes to the outside, so in the very middle of something.
+    pub fuse: Option<(u32, Blow)>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Blow {
+    Crash,
+    Pause(Duration),
 }
 
 pub struct Link {
@@ -49,10 +55,16 @@ impl Link {
         self.death.is_cancelled()
     }
 
-    pub fn crash(&self) {
-        if !self.is_dead() {
-            self.world.fault("crashes", Duration::ZERO, format_args!("r{}", self.replica));
-            self.death.cancel();
+    pub fn strike(&self, blow: Blow) {
+        match blow {
+            Blow::Crash => {
+                self.world.fault("crashes", Duration::ZERO, format_args!("r{}", self.replica));
+                self.death.cancel();
+            }
+            Blow::Pause(span) => {
+                self.world.fault("pauses", span, format_args!("r{}", self.replica));
+                self.faults.lock().paused_until = self.world.now() + span;
+            }
         }
     }
 
@@ -100,14 +112,12 @@ impl Link {
         Ok(())
     }
 
-    /// The process has changed something outside, and may die of it.
+    /// The process has changed something outside.
     pub fn changed(&self) {
-        let left = self.faults.lock().changes_to_live.as_mut().map(|left| {
-            *left = left.saturating_sub(1);
-            *left
+        let burnt = self.faults.lock().fuse.take_if(|(left, _)| {
+            *left -= 1;
+            *left == 0
         });
-        if left == Some(0) {
-            self.crash();
-        }
+        burnt.into_iter().for_each(|(_, blow)| self.strike(blow));
     }
 }

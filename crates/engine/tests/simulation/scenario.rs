@@ -7,8 +7,8 @@ use hookspan_engine::Selection;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::config::Config;
-use crate::link::Server;
+use crate::config::{Config, Fact};
+use crate::link::{Blow, Link, Server};
 use crate::replica::Cluster;
 use crate::sink::{Ailment, Trouble};
 use crate::store;
@@ -254,11 +254,13 @@ impl Scenario {
                 world.model.lock().history.clock_jumps.push(by);
                 world.set_clock(by);
             }
-            Crash if chance(25) => link.crash(),
-            Crash => link.faults.lock().changes_to_live = Some(fastrand::u32(1..40)),
-            Pause => {
-                world.fault("pauses", span, format_args!("r{replica}"));
-                link.faults.lock().paused_until = until;
+            Crash | Pause => {
+                let blow = if fault == Crash { Blow::Crash } else { Blow::Pause(span) };
+                if chance(25) {
+                    link.strike(blow)
+                } else {
+                    link.faults.lock().fuse = Some((fastrand::u32(1..40), blow))
+                }
             }
             Cut => self.cut(link, one_of(&[Server::Bus, Server::Store]), span),
             LoseReplies => {
@@ -273,7 +275,7 @@ impl Scenario {
         }
     }
 
-    fn cut(&self, link: &crate::link::Link, server: Server, span: Duration) {
+    fn cut(&self, link: &Link, server: Server, span: Duration) {
         let (world, mut faults) = (&self.cluster.world, link.faults.lock());
         faults.is_silent = chance(50);
         // A silent link takes a moment more to fail, and one that stays cut is a fault until it is given up on.
@@ -293,7 +295,7 @@ impl Scenario {
         while let Some(ended) = self.tasks.join_next().await {
             ended.unwrap();
         }
-        cluster.alive().iter().for_each(|process| process.link.faults.lock().changes_to_live = None);
+        cluster.alive().iter().for_each(|process| process.link.faults.lock().fuse = None);
         let last_fault = world.model.lock().history.faults.iter().map(|fault| fault.end).max();
         let last_trouble = world.service.lock().troubles.iter().map(|one| one.until).filter(|until| *until < DAY).max();
         sleep(last_fault.max(last_trouble).unwrap_or_default().saturating_sub(world.now())).await;
@@ -349,7 +351,7 @@ impl Scenario {
         let (broker, disk, model) = (world.broker.lock(), world.disk.lock(), world.model.lock());
         let stored =
             ["wait/", "inbox/"].into_iter().flat_map(|kind| disk.keys(kind)).filter_map(|key| model.named_in(&key));
-        let on_bus = broker.events().filter_map(|event| crate::config::Fact::number_of(event.attributes()));
+        let on_bus = broker.events().filter_map(|event| Fact::number_of(event.attributes()));
         stored.chain(on_bus).find(|n| is_meant(&model.fact(*n).subject))
     }
 

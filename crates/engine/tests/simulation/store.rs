@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use hookspan_core::store::ESSENTIAL;
 use hookspan_core::{Entry, Expect, Revision, Store, StoreError, Write};
 
-use crate::link::{Link, Server};
+use crate::link::{Blow, Link, Server};
 use crate::world::{World, one_of};
 
 /// What the stores of all replicas keep.
@@ -149,16 +149,23 @@ impl SimStore {
         }
     }
 
-    /// A process that is paused in the middle of a batch makes the rest when it wakes, whatever has
-    /// become of its leases.
-    async fn write_late(self, writes: Vec<Write>) -> Result<(), StoreError> {
+    async fn write_each(self, writes: Vec<Write>) -> Result<(), StoreError> {
+        let (world, began) = (&self.link.world, self.link.world.now());
+        let mut is_late = false;
         for write in &writes {
-            let (Write::Put { key, .. } | Write::Delete { key }) = write;
-            let value = if let Write::Put { value, .. } = write { &value[..] } else { &[] };
-            self.link.world.model.lock().may_repeat(key, value);
-        }
-        for write in writes {
-            self.call(|disk| self.write_now(disk, write)).await?;
+            let make = |disk: &mut Disk| {
+                if !is_late && self.link.faults.lock().paused_until > began {
+                    is_late = true;
+                    world.count("late writes");
+                    for write in &writes {
+                        let (Write::Put { key, .. } | Write::Delete { key }) = write;
+                        let value = if let Write::Put { value, .. } = write { &value[..] } else { &[] };
+                        world.model.lock().may_repeat(key, value);
+                    }
+                }
+                self.write_now(disk, write.clone())
+            };
+            self.call(make).await?;
         }
         Ok(())
     }
@@ -185,16 +192,11 @@ impl Store for SimStore {
     }
 
     async fn write(&self, writes: Vec<Write>) -> Result<(), StoreError> {
-        let mut writes = writes.into_iter();
-        while writes.len() > 0 {
-            if !self.link.pause_left().is_zero() {
-                self.link.world.count("late writes");
-                return tokio::spawn(self.clone().write_late(writes.collect())).await.unwrap();
-            }
-            let write = writes.next().unwrap();
-            self.call(|disk| self.write_now(disk, write)).await?;
-        }
-        Ok(())
+        let may_pause = matches!(self.link.faults.lock().fuse, Some((_, Blow::Pause(_))));
+        let batch = self.clone().write_each(writes);
+        // A process that is paused in the middle of a batch makes the rest when it wakes, whatever has
+        // become of its leases.
+        if may_pause || !self.link.pause_left().is_zero() { tokio::spawn(batch).await.unwrap() } else { batch.await }
     }
 
     async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {

@@ -137,11 +137,16 @@ impl Model {
             return Err(format!("e{n} ran while e{other}, of the same key, was running"));
         }
         self.flights.push(Flight { id: self.calls, queue: queue.clone(), event: n, death: call.death.clone() });
+        // A filter can take the last events out of a digest that is tried again.
+        let is_refiltered = call.spec.is_digest() && self.history.ever_changes(call.spec.line, |spec| spec.filter);
         let latest = *self.latest.entry(queue.clone()).or_insert(n);
         if self.acceptance(latest).place <= self.acceptance(n).place || self.queue_of(call.spec, latest, now).is_none()
         {
             self.latest.insert(queue, n);
-        } else if !call.events.contains(&latest) && !self.account(call.spec.line, n).digest.contains(&latest) {
+        } else if !call.events.contains(&latest)
+            && !is_refiltered
+            && !self.account(call.spec.line, n).digest.contains(&latest)
+        {
             return Err(format!("e{n} ran after e{latest}, which is a later event of its key"));
         }
         Ok(())
