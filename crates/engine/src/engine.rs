@@ -38,7 +38,12 @@ struct Slot {
 }
 
 /// What this process last declared for each consumer. None if that failed, and so is unknown.
-type Declared = BTreeMap<String, Option<ConsumerSpec>>;
+pub(crate) type Declared = BTreeMap<String, Option<ConsumerSpec>>;
+
+/// The consumers that are sure to be as they were declared.
+pub(crate) fn known(declared: &Declared) -> Vec<ConsumerSpec> {
+    declared.values().flatten().cloned().collect()
+}
 
 pub struct Engine {
     pub(crate) parts: Parts,
@@ -100,7 +105,7 @@ impl Engine {
         let mut declared = self.declared.lock().await;
         let consumers = self.register(pipelines, sources, &declared).await?;
         sources.iter().for_each(|source| self.entrances.add(source));
-        let shut = self.entrances.shut_for(&self.pipelines(), pipelines).await;
+        let shut = self.entrances.shut_for(&known(&declared), &consumers).await;
         // A source that passes from one pipeline to another must have a reader all along. So each
         // pipeline first reads its old sources as well as its new ones.
         let widened = consumers.iter().cloned().map(|mut consumer| {
@@ -120,8 +125,8 @@ impl Engine {
             is_kept
         });
         self.declare(consumers, &mut declared).await?;
-        shut.open(pipelines);
-        if let Err(error) = self.note_removals().await {
+        shut.open(&known(&declared));
+        if let Err(error) = self.note_removals(&declared).await {
             tracing::debug!(%error, "cannot look for removed pipelines now");
         }
         self.tidy.notify_one();
@@ -136,7 +141,7 @@ impl Engine {
         declared: &Declared,
     ) -> Result<Vec<ConsumerSpec>, Error> {
         let register = async |pipeline: &Arc<Pipeline>| {
-            let wanted = pipeline.consumer();
+            let mut wanted = pipeline.consumer();
             // A caller that does not list a pipeline's own sources says nothing by leaving out others.
             let are_all_listed = wanted.sources.iter().all(|source| sources.contains(&source.as_str()));
             let is_gone = |source: &str| are_all_listed && !sources.contains(&source);
@@ -144,10 +149,12 @@ impl Engine {
                 last.shared == wanted.shared
                     && last.sources.iter().filter(|source| !is_gone(source)).eq(&wanted.sources)
             };
-            match declared.get(&pipeline.name).and_then(Option::as_ref).filter(is_as_wanted) {
-                Some(last) => Ok(last.clone()),
-                None => registry::register(&self.parts, wanted, is_gone).await,
+            let last = declared.get(&pipeline.name).and_then(Option::as_ref);
+            if let Some(last) = last.filter(is_as_wanted) {
+                return Ok(last.clone());
             }
+            wanted.sources.extend(last.iter().flat_map(|last| &last.sources).filter(|source| is_gone(source)).cloned());
+            registry::register(&self.parts, wanted, is_gone).await
         };
         let mut consumers = Vec::new();
         for batch in pipelines.chunks(AT_A_TIME) {

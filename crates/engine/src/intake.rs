@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use hookspan_core::intake::Accepted;
-use hookspan_core::{BusError, Cause, Event, Intake, Millis, Outcome, Published, StoreError};
+use hookspan_core::{BusError, Cause, ConsumerSpec, Event, Intake, Millis, Outcome, Published, StoreError};
 use metrics::{Counter, counter};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 
 use crate::records::{self, Dead, Kind, Progress};
-use crate::{Engine, Pipeline, storage};
+use crate::{Engine, storage};
 
 /// How long an event waits at a shut entrance before its sender is told to come again.
 const LONGEST_SHUT: Duration = Duration::from_secs(3);
@@ -36,9 +36,9 @@ pub struct Entrances(parking_lot::RwLock<BTreeMap<String, Arc<Entrance>>>);
 /// Entrances that are shut until this is dropped.
 pub struct Shut(Vec<(String, OwnedRwLockWriteGuard<Readers>)>);
 
-fn readers_of(source: &str, pipelines: &[Arc<Pipeline>]) -> Vec<String> {
-    let readers = pipelines.iter().filter(|pipeline| pipeline.sources.iter().any(|read| read == source));
-    readers.map(|pipeline| pipeline.name.clone()).collect::<BTreeSet<_>>().into_iter().collect()
+fn readers_of(source: &str, consumers: &[ConsumerSpec]) -> Vec<String> {
+    let readers = consumers.iter().filter(|consumer| consumer.sources.iter().any(|read| read == source));
+    readers.map(|consumer| consumer.name.clone()).collect::<BTreeSet<_>>().into_iter().collect()
 }
 
 impl Entrances {
@@ -57,7 +57,7 @@ impl Entrances {
 
     /// Shuts the entrances of the sources that pass from some pipelines to others. Should the change
     /// fail, their events name only the readers that it does not touch.
-    pub async fn shut_for(&self, before: &[Arc<Pipeline>], after: &[Arc<Pipeline>]) -> Shut {
+    pub async fn shut_for(&self, before: &[ConsumerSpec], after: &[ConsumerSpec]) -> Shut {
         let mut shut = Vec::new();
         for (source, readers) in self.all() {
             let (mut old, new) = (readers_of(&source, before), readers_of(&source, after));
@@ -72,9 +72,9 @@ impl Entrances {
     }
 
     /// Has events name their readers if their source is among those `collected` by other pipelines.
-    pub async fn name_readers(&self, collected: &BTreeSet<String>, pipelines: &[Arc<Pipeline>]) {
+    pub async fn name_readers(&self, collected: &BTreeSet<String>, consumers: &[ConsumerSpec]) {
         for (source, readers) in self.all() {
-            let wanted = collected.contains(&source).then(|| readers_of(&source, pipelines));
+            let wanted = collected.contains(&source).then(|| readers_of(&source, consumers));
             if *readers.read().await != wanted {
                 *readers.write().await = wanted;
             }
@@ -83,9 +83,9 @@ impl Entrances {
 }
 
 impl Shut {
-    /// The change is made, and these pipelines collect.
-    pub fn open(self, pipelines: &[Arc<Pipeline>]) {
-        self.0.into_iter().for_each(|(source, mut readers)| *readers = Some(readers_of(&source, pipelines)));
+    /// The change is made, and these consumers collect.
+    pub fn open(self, consumers: &[ConsumerSpec]) {
+        self.0.into_iter().for_each(|(source, mut readers)| *readers = Some(readers_of(&source, consumers)));
     }
 }
 

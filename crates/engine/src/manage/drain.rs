@@ -105,13 +105,17 @@ impl Keeper {
         self.stored.contains(&delivery.event.uid())
     }
 
-    /// Keeps as many of the first deliveries as the store has room for, and gives their number.
-    pub async fn keep(&self, store: &dyn Store, deliveries: &[Delivery]) -> Result<usize, StoreError> {
-        let (mut room, mut writes, mut kept) = (store.room().await.unwrap_or(u64::MAX), Vec::new(), 0);
+    /// Keeps as many of the first deliveries as the store has room for, and gives their number. It
+    /// may take `overdraft` bytes and one event more.
+    pub async fn keep(&self, store: &dyn Store, deliveries: &[Delivery], overdraft: u64) -> Result<usize, StoreError> {
+        let (mut room, mut writes, mut kept) = (store.room().await.unwrap_or(u64::MAX).max(overdraft), Vec::new(), 0);
         for delivery in deliveries {
             if !self.has(delivery) {
-                let Some(left) = room.checked_sub(delivery.event.envelope().len() as u64) else { break };
-                room = left;
+                let bytes = delivery.event.envelope().len() as u64;
+                if bytes > room && (overdraft == 0 || !writes.is_empty()) {
+                    break;
+                }
+                room = room.saturating_sub(bytes);
                 writes.push(records::put(
                     self.sequence.next(delivery.event.uid()),
                     &Waiting::of(delivery.event.clone()),
@@ -133,7 +137,7 @@ pub async fn keep_all(bus: &dyn Bus, store: &dyn Store, consumer: &str, is_share
     let mut count = 0;
     loop {
         let deliveries = drain.next().await?;
-        let kept = keeper.keep(store, &deliveries).await?;
+        let kept = keeper.keep(store, &deliveries, 0).await?;
         drain.ack(&deliveries[..kept]).await?;
         count += kept as u64;
         if deliveries.is_empty() || kept < deliveries.len() {

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use super::transfer::{self, Origin};
 use super::{drain, registry};
+use crate::engine::{Declared, known};
 use crate::records::{self, Kind, Registration};
 use crate::{Engine, Error};
 
@@ -55,9 +56,8 @@ impl Engine {
         Ok(!self.is_leaving(name) && self.parts.leases.is_wanted(&records::lease_name(name)).await?)
     }
 
-    /// Starts the grace period of the pipelines that nobody runs, and lists them. The caller keeps
-    /// the set of pipelines from changing.
-    pub(crate) async fn note_removals(&self) -> Result<Vec<(String, Millis)>, Error> {
+    /// Starts the grace period of the pipelines that nobody runs, and lists them.
+    pub(crate) async fn note_removals(&self, declared: &Declared) -> Result<Vec<(String, Millis)>, Error> {
         let (store, mut removed, mut collected) = (&*self.parts.store, Vec::new(), BTreeSet::new());
         for name in self.strangers(&self.parts.bus.consumers().await?).await? {
             let key = Registration::key(&name);
@@ -85,16 +85,13 @@ impl Engine {
             removed.extend(registration.removed.map(|since| (name, since)));
             collected.extend(registration.sources.into_keys());
         }
-        self.entrances.name_readers(&collected, &self.pipelines()).await;
+        self.entrances.name_readers(&collected, &known(declared)).await;
         Ok(removed)
     }
 
     /// Winds up the removed pipelines whose time has come, and says when to look again.
     async fn tidy_up(&self, graces: &mut Graces) -> Result<Duration, Error> {
-        let removed = {
-            let _unchanging = self.declared.lock().await;
-            self.note_removals().await?
-        };
+        let removed = self.note_removals(&*self.declared.lock().await).await?;
         graces.retain(|name, (since, ..)| removed.contains(&(name.clone(), *since)));
         let mut rest = LONGEST_REST.min(self.removal_grace.max(Duration::from_secs(1)));
         for (name, since) in removed {

@@ -21,6 +21,9 @@ pub const REQUEST_LIFETIME: Duration = Duration::from_secs(120);
 /// How long a move waits for its target to make room in the store. The rest then stays where it is.
 const ROOM_PATIENCE: Duration = Duration::from_secs(60);
 
+/// What a move takes of a store that has no room, each time that its target has finished all it had.
+const OVERDRAFT: u64 = 16 << 10;
+
 /// The pipeline that events are taken from.
 #[derive(Clone, Copy)]
 pub enum Origin {
@@ -122,6 +125,7 @@ impl Transfer<'_> {
         let Some(on_bus) = drain::backlog(bus, self.from).await? else { return Ok(true) };
         let left = if self.is_removed() { on_bus } else { self.left };
         let extent = Extent { left, until: self.request.until, is_last: self.is_removed() };
+        let mut overdraft = if self.is_target_idle().await? { OVERDRAFT } else { 0 };
         let keeper = Keeper::new(store, self.from).await?;
         let mut drain = Drain::open(bus, self.from, is_shared, extent).await?;
         loop {
@@ -130,7 +134,7 @@ impl Transfer<'_> {
                 return Ok(true);
             }
             let taken = if self.request.to.is_some() {
-                keeper.keep(store, &deliveries).await?
+                keeper.keep(store, &deliveries, std::mem::take(&mut overdraft)).await?
             } else {
                 self.moved.events += deliveries.iter().filter(|delivery| !keeper.has(delivery)).count() as u64;
                 deliveries.len()
@@ -142,6 +146,11 @@ impl Transfer<'_> {
                 return Ok(false);
             }
         }
+    }
+
+    async fn is_target_idle(&self) -> Result<bool, StoreError> {
+        let (store, Some(to)) = (&self.parts.store, &self.request.to) else { return Ok(false) };
+        Ok(store.count(&Kind::Inbox.prefix(to)).await? + store.count(&Kind::Wait.prefix(to)).await? == 0)
     }
 
     async fn stored_keys(&self) -> Result<Vec<String>, StoreError> {
