@@ -10,8 +10,9 @@ use metrics::gauge;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use super::drain;
 use super::transfer::REQUEST_LIFETIME;
-use crate::records::{self, Kind, Progress, Request, Signal, Waiting};
+use crate::records::{self, Kind, Progress, Registration, Request, Signal, Waiting};
 use crate::storage::{self, BATCH, Found};
 use crate::{Engine, Error, Moved, Selection};
 
@@ -95,6 +96,12 @@ impl Engine {
         }
         known.extend(self.pipelines().iter().map(|pipeline| pipeline.name.clone()));
         Err(Error::NotFound(format!("no pipeline is named {name:?}; there are: {}", known.join(", "))))
+    }
+
+    async fn is_forgotten(&self, name: &str) -> Result<bool, Error> {
+        Ok(self.pipeline(name).is_none()
+            && self.parts.store.get(&Registration::key(name)).await?.is_none()
+            && drain::backlog(&*self.parts.bus, name).await?.is_none())
     }
 
     async fn waiting_keys(&self, selection: &Selection) -> Result<Vec<String>, Error> {
@@ -186,10 +193,11 @@ impl Engine {
         store.write(vec![Signal::Request.send(from)?]).await?;
         self.nudge(from);
         self.tidy.notify_one();
-        while let Some((Request { result, .. }, _)) =
-            store.load(&key).await?.filter(|_| began.elapsed() < REQUEST_LIFETIME)
-        {
-            if let Some(moved) = result {
+        while began.elapsed() < REQUEST_LIFETIME {
+            // A removed pipeline that has nothing left may be forgotten before anyone sees the request.
+            let is_forgotten = self.is_forgotten(from).await?;
+            let Some((Request { result, .. }, _)) = store.load(&key).await? else { break };
+            if let Some(moved) = result.or(is_forgotten.then(Moved::default)) {
                 store.delete(&key, Expect::Any).await?;
                 to.into_iter().for_each(|to| self.nudge(to));
                 return Ok(moved);

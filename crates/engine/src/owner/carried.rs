@@ -19,6 +19,8 @@ pub struct Carried {
     pub ended: UidMap<Ticket>,
     /// Events that were found parked. The bus may deliver them again, even after they have ended.
     pub found_parked: UidSet,
+    /// Whether the bus may lack acks of the last session. The records of those events must then stay.
+    pub has_unsent_acks: bool,
     /// The progress that the store had no room for.
     pub unsaved: UidMap<Box<Notes>>,
 }
@@ -61,6 +63,7 @@ impl Carried {
             self.ended.values().flat_map(|ticket| [ticket.record(name), Kind::Progress.key(name, ticket.uid)]);
         if context.lease.is_some()
             && !self.ended.is_empty()
+            && !self.has_unsent_acks
             && let Err(error) = context.store.write(records.map(records::delete).collect()).await
         {
             tracing::debug!(pipeline = name, %error, "some events that have ended may run again");

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use hookspan_core::{Event, Outcome, StoreError, Uid, Write};
+use hookspan_core::{Event, Outcome, StoreError, Write};
 
 use super::session::Session;
 use super::writes::{Change, REST};
@@ -136,7 +136,6 @@ impl Session<'_> {
                         key,
                         queued_under: lineage.map_or(Some(ticket.key), |lineage| lineage.queued_under),
                         accepted: ticket.accepted,
-                        source: Uid::of(&[&event.attributes().source]),
                         lineage: lineage.map(|lineage| lineage.id),
                         is_inherited: lineage.is_some_and(|lineage| lineage.is_inherited),
                     };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, OptionFuture};
 use hookspan_core::uid::UidSet;
-use hookspan_core::{Delivery, Subscription};
+use hookspan_core::{Delivery, StoreError, Subscription};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
@@ -69,6 +69,7 @@ impl Session<'_> {
         // The session may be waiting for the store when a reload comes, so the screen looks for itself.
         let latest = directions.clone();
         subscription.screen(Some(Box::new(move |events| latest.borrow().setup.screen(events))));
+        self.carried.has_unsent_acks = true;
         let mut role_ends = pin!(role_ends);
         let mut has_role = true;
         let mut alarm = pin!(sleep_until(Instant::now()));
@@ -161,10 +162,18 @@ impl Session<'_> {
             if self.is_owner() || end == End::Reopen {
                 self.schedule.park_all_soon();
             }
-            self.park().await
+            self.park().await?;
+            if self.context.setup.pipeline.is_shared() {
+                // Room or none: another replica would get these at once, and run them again.
+                let running: Vec<_> = self.carried.running.values().copied().collect();
+                let running = running.into_iter().flat_map(|key| self.schedule.begin_parking_front(key, 1)).collect();
+                self.park_these(running).await?;
+            }
+            Ok::<_, StoreError>(())
         };
         let parked = parked.await;
         self.subscription.flush().await?;
+        self.carried.has_unsent_acks = parked.is_err();
         parked?;
         Ok(end)
     }

@@ -21,7 +21,7 @@ pub struct Head {
     pub passed_limit: Option<Arc<str>>,
     /// The connection that is down, and that it may call.
     pub probes: Option<Arc<str>>,
-    /// Whether a call has failed for it.
+    /// Whether a call has failed for it, with none succeeding since.
     pub has_failed: bool,
     /// How often in a row the service has told it "too fast".
     pub refusals: u32,

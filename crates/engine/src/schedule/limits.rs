@@ -19,7 +19,9 @@ const TRICKLE: Duration = Duration::from_millis(50);
 pub enum Joining {
     /// It was let through too soon, and made no call.
     TooEarly,
-    Anew,
+    Anew {
+        has_failed: bool,
+    },
     /// It made a call, and the service said "too fast".
     Refused,
 }
@@ -42,7 +44,7 @@ impl Limits {
         (limit.opens, limit.width) = (opens, 1);
         match joining {
             Joining::TooEarly => limit.line.push_first(key),
-            Joining::Anew => limit.line.push(key, false),
+            Joining::Anew { has_failed } => limit.line.push(key, has_failed),
             Joining::Refused => limit.line.push_last(key),
         }
     }
@@ -83,6 +85,7 @@ mod tests {
     use super::*;
     use crate::schedule::time::second;
 
+    const ANEW: Joining = Joining::Anew { has_failed: false };
     const SECOND: Duration = Duration::from_secs(1);
 
     fn released(limits: &mut Limits, at: u64) -> Vec<u128> {
@@ -92,8 +95,8 @@ mod tests {
     #[test]
     fn a_limit_lets_keys_through_in_turn_and_holds_up_no_other_limit() {
         let mut limits = Limits::default();
-        (1..=3).for_each(|key| limits.join(Uid(key), "a", Joining::Anew, 2 * SECOND, second(0)));
-        limits.join(Uid(9), "b", Joining::Anew, SECOND, second(0));
+        (1..=3).for_each(|key| limits.join(Uid(key), "a", ANEW, 2 * SECOND, second(0)));
+        limits.join(Uid(9), "b", ANEW, SECOND, second(0));
         assert_eq!(released(&mut limits, 1), [9]);
         assert_eq!(released(&mut limits, 2), [1]);
         limits.join(Uid(1), "a", Joining::TooEarly, SECOND, second(2));
@@ -106,7 +109,7 @@ mod tests {
     #[test]
     fn a_key_that_the_service_always_refuses_does_not_keep_the_turn() {
         let mut limits = Limits::default();
-        (1..=2).for_each(|key| limits.join(Uid(key), "a", Joining::Anew, SECOND, second(0)));
+        (1..=2).for_each(|key| limits.join(Uid(key), "a", ANEW, SECOND, second(0)));
         assert_eq!(released(&mut limits, 1), [1]);
         limits.join(Uid(1), "a", Joining::Refused, SECOND, second(1));
         assert_eq!(released(&mut limits, 2), [2]);

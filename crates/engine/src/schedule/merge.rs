@@ -23,7 +23,6 @@ pub struct Candidate {
     /// The key under which it was first queued. Those that had none came straight off the bus.
     pub queued_under: Option<Key>,
     pub accepted: Millis,
-    pub source: Uid,
     /// Events of one lineage were queued in the order accepted. None is this pipeline's own.
     pub lineage: Option<Uid>,
     /// It is from the pipeline that read its source before this one did.
@@ -51,21 +50,17 @@ enum Newer {
     Unknown,
 }
 
-/// A clock may have been set back, so the time of acceptance decides only where nothing else can.
+/// A clock may have been set back, so the time of acceptance decides only where nothing speaks against it.
 fn newer(first: &Candidate, second: &Candidate) -> Newer {
     let is_in_order = first.accepted <= second.accepted;
-    let inherits =
-        |own: &Candidate, other: &Candidate| own.lineage.is_none() && other.is_inherited && own.source == other.source;
     if first.lineage == second.lineage {
         // A crash keeps the order of each key, and not the order among keys.
-        if first.queued_under == second.queued_under || is_in_order { Newer::Second } else { Newer::Unknown }
-    } else if inherits(first, second) {
-        Newer::First
-    } else if inherits(second, first) || is_in_order {
-        Newer::Second
-    } else {
-        Newer::First
+        return if first.queued_under == second.queued_under || is_in_order { Newer::Second } else { Newer::Unknown };
     }
+    let (newer, by_time, other) =
+        if is_in_order { (Newer::Second, second, first) } else { (Newer::First, first, second) };
+    // What a pipeline inherits is older than its own events, unless a rolling update had both collect.
+    if by_time.is_inherited && other.lineage.is_none() { Newer::Unknown } else { newer }
 }
 
 /// With events out, the burst may be another, so it is formed afresh before anything is merged.
@@ -130,7 +125,7 @@ mod tests {
 
     fn own(key: u128, accepted: u64) -> Candidate {
         let (key, accepted) = (Uid(key), Millis(accepted));
-        Candidate { key, queued_under: Some(key), accepted, source: Uid(0), lineage: None, is_inherited: false }
+        Candidate { key, queued_under: Some(key), accepted, lineage: None, is_inherited: false }
     }
 
     fn moved(accepted: u64, is_inherited: bool) -> Candidate {
@@ -150,12 +145,13 @@ mod tests {
     #[test]
     fn a_clock_that_was_set_back_does_not_make_the_newest_event_lose() {
         assert_eq!(debounced([own(1, 9), own(1, 1)]), [Merged, Runs]);
-        assert_eq!(debounced([own(1, 1), moved(9, true)]), [Runs, Merged]);
+        assert_eq!(debounced([own(1, 1), moved(9, true)]), [Runs, Runs]);
         assert_eq!(debounced([own(1, 9), Candidate { queued_under: Some(Uid(2)), ..own(1, 1) }]), [Runs, Runs]);
     }
 
     #[test]
-    fn an_event_from_another_running_pipeline_is_placed_by_its_time() {
+    fn an_event_from_another_pipeline_is_placed_by_its_time() {
+        assert_eq!(debounced([own(1, 5), moved(1, true)]), [Runs, Merged]);
         assert_eq!(debounced([own(1, 5), moved(1, false)]), [Runs, Merged]);
         assert_eq!(debounced([own(1, 5), moved(9, false)]), [Merged, Runs]);
     }

@@ -81,6 +81,7 @@ impl Schedule {
         if !next.is_end() {
             let head = queue.head_mut();
             head.wait(patience, !is_pause, now);
+            head.has_failed &= !got_on;
             head.has_failed |= matches!(next, Next::Backoff { .. } | Next::Connection { called: true, .. });
             if got_on || !matches!(next, Next::Limit { .. }) {
                 head.refusals = 0;
@@ -108,7 +109,9 @@ impl Schedule {
                 self.wait_for_limit(key, &name, Joining::TooEarly, wait, now);
             }
             Next::Limit { name, wait, refused } => {
-                self.wait_for_limit(key, &name, if refused { Joining::Refused } else { Joining::Anew }, wait, now);
+                let joining =
+                    if refused { Joining::Refused } else { Joining::Anew { has_failed: self.has_failed(key) } };
+                self.wait_for_limit(key, &name, joining, wait, now);
             }
             Next::Connection { outage, called, patience } => {
                 let is_news = called && self.outages.begin(outage.clone(), &self.rules.retry, now);
@@ -117,6 +120,10 @@ impl Schedule {
             }
         }
         None
+    }
+
+    fn has_failed(&self, key: Key) -> bool {
+        self.queues.get(key).and_then(|queue| queue.head.as_ref()).is_some_and(|head| head.has_failed)
     }
 
     fn wait(&mut self, key: Key, wait: Wait, timer: Option<Time>) {
@@ -143,8 +150,7 @@ impl Schedule {
         if !self.outages.is_down(connection) {
             return self.queues.set(key, State::Ready, None);
         }
-        let has_failed = self.queues.get_mut(key).is_some_and(|queue| queue.head_mut().has_failed);
-        self.outages.join(key, connection, has_failed);
+        self.outages.join(key, connection, self.has_failed(key));
         self.wait(key, Wait::Outage, timer);
     }
 

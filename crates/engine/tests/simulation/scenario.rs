@@ -24,6 +24,8 @@ const BOUND: Duration = Duration::from_secs(45);
 /// What a crash or a pause may add: a signal that was never sent is made up for by a look at the store.
 const LOOK_AT_STORE: Duration = Duration::from_secs(125);
 
+const ROUND_OF_PROBES: Duration = Duration::from_secs(600);
+
 /// The subjects that never heal start with this.
 const BAD: &str = "bad";
 
@@ -336,7 +338,9 @@ impl Scenario {
         {
             return;
         }
-        let deadline = world.now() + self.bound();
+        // A key that has failed for a while is like those that never heal, until its probe says otherwise.
+        let probes = if world.service.lock().troubles.len() > 1 { ROUND_OF_PROBES } else { Duration::ZERO };
+        let deadline = world.now() + self.bound() + probes;
         while let Some(n) = self.unfinished(|subject| !subject.starts_with(BAD)) {
             if world.now() > deadline {
                 return world.model.lock().fail(format!("e{n} starves behind keys that fail"));

@@ -162,7 +162,10 @@ impl Model {
             || history.changes(line, at..at, |spec| spec.name.clone())
             || (history.former_names().iter().any(|(of, _)| *of == line)
                 && (history.former_names().len() > 1 || !history.faults.is_empty()));
-        if self.sent[n].may_repeat || is_replayed || is_rekeyed || is_astray {
+        // It was filtered out, its ack was lost, and now an edit lets it in.
+        let ends = self.accounts.get(&(self.book(line, n), n)).map_or(&[][..], |account| &account.ends);
+        let is_let_in = ends.iter().any(|(end, _)| *end == End::Filtered);
+        if self.sent[n].may_repeat || is_let_in || is_replayed || is_rekeyed || is_astray {
             return None;
         }
         Some((spec.name.clone(), history.specs(line, at..at).next()?.name.clone(), spec.key(self.fact(n))?))

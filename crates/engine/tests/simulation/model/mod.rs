@@ -199,12 +199,15 @@ impl Model {
         // A move knows nothing of a name that came between the old one and the new.
         let is_renamed_twice = is_in_both && history.changes(line, at..now, |spec| spec.name.clone());
         let is_rolling = history.replicas > 1 && history.changes(line, at..at, |spec| spec.name.clone());
+        // The owner takes over what the other replicas have in hand.
+        let gets_an_order = history.replicas > 1 && history.changes(line, at..now, |spec| spec.is_shared());
         let is_split = history.has_replayed && history.ever_changes(line, |spec| spec.is_digest());
         let is_afresh = history.has_replayed_from_start || is_split;
         is_touched
             || was_undone
             || (is_fragile && history.has_fault(at..now))
             || is_rolling
+            || gets_an_order
             || is_renamed_twice
             || (is_in_both && history.has_fault(before..at))
             || (is_afresh && self.has_died(line, n))
