@@ -37,6 +37,7 @@ pub struct Options {
 /// Opens the bus. It is `Unavailable` while a broker is not there yet, and the caller tries again.
 pub async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
     broker::describe_metrics();
+    hookspan_recovery::damage::describe_metrics();
     let url = options.url.trim().to_ascii_lowercase();
     match url.split_once("://") {
         None if url == "embedded" => embedded::open(&options.data_dir, options.max_bytes),

@@ -1,9 +1,20 @@
 //! The rules for keys and conditions that every store applies, so that what works on one works on all.
 
+use hookspan_core::store::ESSENTIAL;
 use hookspan_core::{Expect, Revision, StoreError, Write};
 
 /// Well inside what a NATS subject and a PostgreSQL index entry may hold.
 const LONGEST: usize = 1024;
+
+/// A subscription cannot begin without its cursor, nor a call be made without its token or its slot at a
+/// rate limit. There is one of each for a source or a connection, so they are taken as essential too.
+const NEEDED_TO_RUN: [&str; 3] = ["cursor", "limit", "oauth"];
+
+/// Whether a full store still takes it.
+pub fn is_essential(key: &str) -> bool {
+    let kind = key.split_once('/').map_or(key, |(kind, _)| kind);
+    ESSENTIAL.contains(&kind) || NEEDED_TO_RUN.contains(&kind)
+}
 
 pub fn check(key: &str) -> Result<(), StoreError> {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';

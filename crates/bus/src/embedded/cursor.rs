@@ -197,14 +197,24 @@ impl Cursor {
         self.reader.as_ref().and_then(|reader| Some((reader.id, reader.behind?)))
     }
 
-    /// Queues what the disk had in `range`, when the log's last event is `head`.
-    pub fn fill(&mut self, id: u64, range: Range<u64>, events: Vec<(u64, Arc<Event>)>, head: u64) {
-        if let Some(reader) =
-            self.reader.as_mut().filter(|reader| reader.id == id && reader.behind == Some(range.start))
-        {
-            events.into_iter().for_each(|(seq, event)| reader.push(seq, event));
-            reader.behind = (range.end <= head).then_some(range.end);
-            reader.is_reading = false;
+    /// Queues what the disk had in `range`, when the log's last event is `head`. It gives the number of
+    /// events that turn out to be missing from the disk, and that no longer count.
+    pub fn fill(&mut self, id: u64, range: Range<u64>, events: Vec<(u64, Arc<Event>)>, head: u64) -> u64 {
+        let Some(reader) = self.reader.as_mut().filter(|reader| reader.id == id && reader.behind == Some(range.start))
+        else {
+            return 0;
+        };
+        let (backlog, unacked) = (self.backlog, self.unacked.len());
+        self.unacked.retain(|seq| !range.contains(seq) || events.binary_search_by_key(seq, |(seq, _)| *seq).is_ok());
+        self.backlog = backlog.saturating_sub((unacked - self.unacked.len()) as u64);
+        events.into_iter().for_each(|(seq, event)| reader.push(seq, event));
+        reader.behind = (range.end <= head).then_some(range.end);
+        reader.is_reading = false;
+        if reader.behind.is_none() {
+            let new = reader.queue.iter().filter(|(seq, _)| *seq >= self.next);
+            self.backlog = (self.unacked.len() + new.count()) as u64;
         }
+        self.is_dirty |= self.backlog != backlog;
+        backlog.saturating_sub(self.backlog)
     }
 }

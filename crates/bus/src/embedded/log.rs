@@ -1,23 +1,25 @@
-//! The SQLite file, and the thread that owns it.
+//! The SQL of the log.
 
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, mpsc};
+use std::path::Path;
+use std::sync::Arc;
 
 use hookspan_core::bus::{DEDUPE_WINDOW, WINDOW};
-use hookspan_core::{BusError, Event, Millis};
+use hookspan_core::event::UNREADABLE;
+use hookspan_core::{Event, Millis};
+use hookspan_recovery::SteadyClock;
+use hookspan_recovery::damage::Place;
 use rusqlite::types::Type;
-use rusqlite::{Connection, ErrorCode, Row, params};
+use rusqlite::{Connection, Row, params};
 use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
 
 use super::cursor::QUEUE_BYTES;
+use super::file::Fault;
 
 /// The file's format version, kept in `PRAGMA user_version`.
-const FORMAT: i64 = 1;
+pub const FORMAT: i64 = 1;
 
-const SCHEMA: &str = "
+pub const SCHEMA: &str = "
     CREATE TABLE events (seq INTEGER PRIMARY KEY, route INTEGER NOT NULL, envelope BLOB NOT NULL);
     CREATE TABLE routes (id INTEGER PRIMARY KEY, consumers TEXT NOT NULL, pruned_to INTEGER NOT NULL);
     CREATE TABLE consumers (
@@ -32,6 +34,12 @@ const READ_SPAN: u64 = 16_384;
 
 /// The most pages given back to the file system in one go.
 const SHRINK_PAGES: u64 = 2048;
+
+/// The most ids forgotten in one go.
+const FORGET_IDS: u64 = 10_000;
+
+/// While the disk is short, no more pages, ids or events go at once, so that the change fits in the reserve.
+pub const SMALL_STEP: u64 = 256;
 
 /// Free pages up to this size are kept for reuse while events flow.
 const SPARE_BYTES: u64 = 64 << 20;
@@ -58,7 +66,6 @@ pub struct Stored {
     pub head: u64,
     pub consumers: Vec<ConsumerRow>,
     pub routes: Vec<RouteRow>,
-    pub space: Space,
 }
 
 #[derive(Clone, Copy)]
@@ -89,18 +96,20 @@ impl Commit {
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Space {
-    pub used: u64,
-    /// Free pages within the file.
-    pub spare: u64,
-    pub disk_free: u64,
-    pub disk_total: u64,
+/// How much of its free pages the file gives back.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tidying {
+    /// Events flow, and will use most of them again.
+    Busy,
+    Idle,
+    /// The state store may need every one.
+    ShortOfRoom,
 }
 
 pub struct Log {
     db: Connection,
-    dir: PathBuf,
+    /// Dates the ids, so that setting the time of day makes none older or younger.
+    clock: SteadyClock,
     is_synced: bool,
 }
 
@@ -109,7 +118,7 @@ fn json<T: DeserializeOwned>(row: &Row<'_>, index: usize) -> rusqlite::Result<T>
         .map_err(|error| rusqlite::Error::FromSqlConversionFailure(index, Type::Text, error.into()))
 }
 
-fn text(value: &impl serde::Serialize) -> String {
+pub fn text(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).unwrap_or_default()
 }
 
@@ -117,56 +126,40 @@ fn number(row: &Row<'_>, index: usize) -> rusqlite::Result<u64> {
     row.get(index).map(i64::cast_unsigned)
 }
 
-pub fn failed(error: rusqlite::Error) -> BusError {
-    BusError::Unavailable(match error.sqlite_error_code() {
-        Some(ErrorCode::DiskFull) => "the disk of the embedded bus is full".into(),
-        _ => format!("the embedded bus cannot use its disk: {error}"),
-    })
-}
-
 impl Log {
-    pub fn open(dir: &Path) -> Result<(Self, Stored), BusError> {
-        let path = dir.join("bus.db");
-        let refuse = |why: &dyn std::fmt::Display| BusError::Refused(format!("cannot open {}: {why}", path.display()));
-        let unusable = |error: rusqlite::Error| match error.sqlite_error_code() {
-            Some(ErrorCode::DatabaseBusy) => refuse(&"another hookspan is using it; give each its own --data-dir"),
-            _ => refuse(&error),
-        };
-        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(dir).map_err(|error| refuse(&error))?;
-        // SQLite gives its other files this one's permissions. It is not opened if it exists,
-        // because closing a file drops every lock that this process has on it.
-        let _ = std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
-
-        let db = Connection::open(&path).map_err(unusable)?;
-        db.busy_timeout(std::time::Duration::ZERO).map_err(unusable)?;
-        db.execute_batch("PRAGMA locking_mode = EXCLUSIVE").map_err(unusable)?;
-        let format: i64 = db.pragma_query_value(None, "user_version", |row| row.get(0)).map_err(unusable)?;
+    /// The inner error is the version of a newer file, which is left untouched.
+    pub fn open(path: &Path) -> rusqlite::Result<Result<Self, i64>> {
+        let db = Connection::open(path)?;
+        db.busy_timeout(std::time::Duration::ZERO)?;
+        db.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
+        let format: i64 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
         if format > FORMAT {
-            return Err(refuse(&format_args!(
-                "it has format version {format}, which is newer than this release of hookspan reads (up to \
-                 {FORMAT}): upgrade hookspan"
-            )));
+            return Ok(Err(format));
         }
         if format == 0 {
-            db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL").map_err(unusable)?;
+            db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
         }
         db.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
              PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 8388608",
-        )
-        .map_err(unusable)?;
+        )?;
         if format == 0 {
-            db.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT")).map_err(unusable)?;
+            db.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT"))?;
         }
-        let log = Self { db, dir: dir.to_owned(), is_synced: true };
-        let stored = log.load().map_err(unusable)?;
-        Ok((log, stored))
+        // If the time of day was set back since, the clock goes on from the last id.
+        let newest: i64 = db.query_row("SELECT coalesce(max(at), 0) FROM seen", [], |row| row.get(0))?;
+        let clock = SteadyClock::new(newest.saturating_sub(Millis::now().0 as i64).max(0));
+        Ok(Ok(Self { db, clock, is_synced: true }))
     }
 
-    fn load(&self) -> rusqlite::Result<Stored> {
+    pub fn load(&mut self) -> rusqlite::Result<Stored> {
         let routes = self.rows("SELECT id, consumers, pruned_to FROM routes ORDER BY id", [], |row| {
             Ok(RouteRow { id: number(row, 0)? as usize, consumers: json(row, 1)?, pruned_to: number(row, 2)? })
         })?;
+        if let Some(stray) = routes.iter().enumerate().find(|(index, route)| route.id != *index) {
+            let why = format!("the route {} is missing", stray.0);
+            return Err(rusqlite::Error::FromSqlConversionFailure(0, Type::Integer, why.into()));
+        }
         let mut consumers =
             self.rows("SELECT name, sources, next, unacked, backlog, counted_to FROM consumers", [], |row| {
                 let (next, gaps): (u64, Vec<u64>) = (number(row, 2)?, json(row, 3)?);
@@ -187,7 +180,7 @@ impl Log {
         // Positions are never used twice, even when the log is empty.
         let last = self.db.query_row("SELECT coalesce(max(seq), 0) FROM events", [], |row| number(row, 0))?;
         let passed = consumers.iter().map(|row| row.counted_to).chain(routes.iter().map(|row| row.pruned_to));
-        Ok(Stored { head: passed.fold(last, u64::max), consumers, routes, space: self.space()? })
+        Ok(Stored { head: passed.fold(last, u64::max), consumers, routes })
     }
 
     fn rows<T>(
@@ -210,19 +203,20 @@ impl Log {
             self.is_synced = commit.is_synced;
         }
         self.execute("BEGIN", [])?;
-        let result = self.write(commit).and_then(|positions| self.execute("COMMIT", []).map(|_| positions));
+        let now = self.clock.now();
+        let result = self.write(commit, now).and_then(|positions| self.execute("COMMIT", []).map(|_| positions));
         if !self.db.is_autocommit() {
             self.execute("ROLLBACK", [])?;
         }
         result
     }
 
-    fn write(&self, commit: &Commit) -> rusqlite::Result<Vec<Option<u64>>> {
+    fn write(&self, commit: &Commit, now: Millis) -> rusqlite::Result<Vec<Option<u64>>> {
         for route in &commit.routes {
             let values = params![route.id as i64, text(&route.consumers), route.pruned_to as i64];
             self.execute("INSERT OR REPLACE INTO routes VALUES (?1, ?2, ?3)", values)?;
         }
-        let (now, window) = (Millis::now().0 as i64, DEDUPE_WINDOW.as_millis() as i64);
+        let (now, window) = (now.0 as i64, DEDUPE_WINDOW.as_millis() as i64);
         let mut insert = self.db.prepare_cached("INSERT OR REPLACE INTO events VALUES (?1, ?2, ?3)")?;
         let (mut head, mut positions) = (commit.head, Vec::with_capacity(commit.events.len()));
         for (route, event) in &commit.events {
@@ -259,24 +253,30 @@ impl Log {
     }
 
     /// Reads the events on some routes, from `from` on. The range says how far it looked.
-    pub fn read(&self, routes: &[usize], from: u64, head: u64) -> Result<Read, BusError> {
+    pub fn read(&self, routes: &[usize], from: u64, head: u64) -> Result<Read, Fault> {
         let mut range = from..(from + READ_SPAN).min(head + 1).max(from);
         let sql = "SELECT seq, route, envelope FROM events WHERE seq >= ?1 AND seq < ?2 ORDER BY seq";
-        let mut statement = self.db.prepare_cached(sql).map_err(failed)?;
-        let mut rows = statement.query([range.start as i64, range.end as i64]).map_err(failed)?;
+        let mut statement = self.db.prepare_cached(sql)?;
+        let mut rows = statement.query([range.start as i64, range.end as i64])?;
         let (mut events, mut bytes) = (Vec::new(), 0);
-        while let Some(row) = rows.next().map_err(failed)? {
-            let seq = number(row, 0).map_err(failed)?;
+        while let Some(row) = rows.next()? {
+            let seq = number(row, 0)?;
             if events.len() == WINDOW / 2 || bytes >= QUEUE_BYTES / 2 {
                 range.end = seq;
                 break;
             }
-            if routes.contains(&(number(row, 1).map_err(failed)? as usize)) {
-                let envelope: Vec<u8> = row.get(2).map_err(failed)?;
+            if routes.contains(&(number(row, 1)? as usize)) {
+                let envelope: Vec<u8> = row.get(2)?;
                 bytes += envelope.len();
                 match Event::from_bus(envelope.into()) {
-                    Ok(event) => events.push((seq, Arc::new(event))),
-                    Err(error) if events.is_empty() => return Err(BusError::Refused(error.to_string())),
+                    Ok(event) => {
+                        if event.attributes().kind == UNREADABLE && event.attributes().source == "bus" {
+                            Place::Bus
+                                .report("an event on the bus is damaged; what is left of it becomes a dead letter");
+                        }
+                        events.push((seq, Arc::new(event)));
+                    }
+                    Err(error) if events.is_empty() => return Err(Fault::Refused(error.to_string())),
                     Err(_) => return Ok((from..seq, events)),
                 }
             }
@@ -285,59 +285,38 @@ impl Log {
     }
 
     /// Forgets old ids and gives free pages back. True if there is more to give back.
-    pub fn tidy(&self, is_idle: bool) -> rusqlite::Result<bool> {
-        let oldest = Millis::now().0 as i64 - DEDUPE_WINDOW.as_millis() as i64;
-        let forget = "DELETE FROM seen WHERE key IN (SELECT key FROM seen WHERE at < ?1 LIMIT 10000)";
-        let has_more_ids = self.execute(forget, [oldest])? == 10_000;
-        let has_spare = self.space()?.spare > if is_idle { 0 } else { SPARE_BYTES };
+    pub fn tidy(&mut self, tidying: Tidying) -> rusqlite::Result<bool> {
+        let (ids, pages, kept) = match tidying {
+            Tidying::Busy => (FORGET_IDS, SHRINK_PAGES, SPARE_BYTES),
+            Tidying::Idle => (FORGET_IDS, SHRINK_PAGES, 0),
+            Tidying::ShortOfRoom => (SMALL_STEP, SMALL_STEP, 0),
+        };
+        let oldest = self.clock.now() - DEDUPE_WINDOW;
+        let forget = "DELETE FROM seen WHERE key IN (SELECT key FROM seen WHERE at < ?1 LIMIT ?2)";
+        let has_more_ids = self.execute(forget, [oldest.0 as i64, ids as i64])? as u64 == ids;
+        let has_spare = self.size()?.1 > kept;
         if has_spare {
-            self.rows(&format!("PRAGMA incremental_vacuum({SHRINK_PAGES})"), [], |_| Ok(()))?;
-        } else if is_idle {
-            self.rows("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+            self.rows(&format!("PRAGMA incremental_vacuum({pages})"), [], |_| Ok(()))?;
+        }
+        match tidying {
+            Tidying::Idle if !has_spare => _ = self.rows("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?,
+            Tidying::ShortOfRoom => self.checkpoint()?,
+            _ => {}
         }
         Ok(has_spare || has_more_ids)
     }
 
-    pub fn space(&self) -> rusqlite::Result<Space> {
-        let pragma = |name| self.db.pragma_query_value(None, name, |row| number(row, 0));
-        let (size, pages, free) = (pragma("page_size")?, pragma("page_count")?, pragma("freelist_count")?);
-        let (disk_free, disk_total) = rustix::fs::statvfs(&self.dir)
-            .map_or((0, 0), |disk| (disk.f_bavail * disk.f_frsize, disk.f_blocks * disk.f_frsize));
-        Ok(Space { used: (pages - free) * size, spare: free * size, disk_free, disk_total })
+    /// Moves SQLite's log into the file, which is when that shrinks.
+    pub fn checkpoint(&self) -> rusqlite::Result<()> {
+        self.db.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))
     }
 
-    pub fn into_thread(mut self) -> Result<LogThread, BusError> {
-        let (jobs, queue) = mpsc::channel::<Job>();
-        let thread = std::thread::Builder::new()
-            .name("bus".into())
-            .spawn(move || queue.into_iter().for_each(|job| job(&mut self)));
-        let thread = thread.map_err(|error| BusError::Refused(format!("cannot start the bus's thread: {error}")))?;
-        Ok(LogThread { jobs, thread })
+    /// The bytes of the pages in use, and of the free ones.
+    pub fn size(&self) -> rusqlite::Result<(u64, u64)> {
+        let pragma = |name| self.db.pragma_query_value(None, name, |row| number(row, 0));
+        let (size, pages, free) = (pragma("page_size")?, pragma("page_count")?, pragma("freelist_count")?);
+        Ok((pages.saturating_sub(free) * size, free * size))
     }
 }
 
 pub type Read = (Range<u64>, Vec<(u64, Arc<Event>)>);
-
-type Job = Box<dyn FnOnce(&mut Log) + Send>;
-
-pub struct LogThread {
-    jobs: mpsc::Sender<Job>,
-    thread: std::thread::JoinHandle<()>,
-}
-
-impl LogThread {
-    pub async fn run<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Log) -> T + Send + 'static,
-    ) -> Result<T, BusError> {
-        let (reply, answer) = oneshot::channel();
-        let _ = self.jobs.send(Box::new(move |log| drop(reply.send(job(log)))));
-        answer.await.map_err(|_| super::closed())
-    }
-
-    /// Returns once the file is closed and unlocked.
-    pub async fn close(self) {
-        drop(self.jobs);
-        let _ = tokio::task::spawn_blocking(move || self.thread.join()).await;
-    }
-}

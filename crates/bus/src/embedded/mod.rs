@@ -3,16 +3,19 @@
 //! An event is stored once, however many pipelines read it. Its row names a *route*: the consumers
 //! that read its source when it was published. Each consumer keeps a [`cursor`] into the log.
 //!
-//! One task, the [`pump`], gathers what has come in since the last commit and has the [`log`]'s
+//! One task, the [`pump`], gathers what has come in since the last commit and has the [`file`](mod@file)'s
 //! thread write it in one transaction, so concurrent requests share an fsync. A consumer that keeps
 //! up is handed its events from memory. One that falls behind reads them back from the disk.
 
 mod cursor;
+mod file;
 mod log;
 mod pump;
 mod routes;
+mod salvage;
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -63,6 +66,15 @@ impl Shared {
         self.has_work.notify_one();
     }
 
+    /// Answers each publish at once, while the pump is busy for longer than a sender may wait.
+    async fn refuse_publishes(&self, refusal: BusError) -> Infallible {
+        loop {
+            let publishes = self.work.lock().as_mut().map(|work| std::mem::take(&mut work.publishes));
+            publishes.into_iter().flatten().for_each(|(_, reply)| drop(reply.send(Err(refusal.clone()))));
+            self.has_work.notified().await;
+        }
+    }
+
     async fn ask<T>(&self, add: impl FnOnce(&mut Work, Reply<T>)) -> Result<T, BusError> {
         let (reply, answer) = oneshot::channel();
         self.add(|work| add(work, reply));
@@ -74,7 +86,7 @@ struct Embedded(Arc<Shared>);
 
 /// Opens `bus.db` in `data_dir`. Past `max_bytes` of unfinished events, a publish is refused.
 pub fn open(data_dir: &Path, max_bytes: u64) -> Result<Arc<dyn Bus>, BusError> {
-    let (log, stored) = log::Log::open(data_dir)?;
+    let (file, stored, space) = file::LogFile::open(data_dir)?;
     let consumers = stored.consumers.iter().map(|row| (row.name.clone(), Arc::new(Consumer::new(row, stored.head))));
     let shared = Arc::new(Shared {
         work: Mutex::new(Some(Work::default())),
@@ -83,7 +95,7 @@ pub fn open(data_dir: &Path, max_bytes: u64) -> Result<Arc<dyn Bus>, BusError> {
         is_up: AtomicBool::new(true),
         consumers: Mutex::new(consumers.collect()),
     });
-    tokio::spawn(Pump::new(shared.clone(), log.into_thread()?, stored, max_bytes).run());
+    tokio::spawn(Pump::new(shared.clone(), file.into_thread()?, stored, space, max_bytes).run());
     Ok(Arc::new(Embedded(shared)))
 }
 

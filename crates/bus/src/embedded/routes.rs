@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::cursor::Consumer;
-use super::log::{Prune, RouteRow};
+use super::log::{Prune, RouteRow, SMALL_STEP};
 
 /// The most log positions pruned in one commit, so that publishes do not wait long behind it.
 const PRUNE_SPAN: u64 = 16_384;
@@ -79,12 +79,13 @@ impl Routes {
     }
 
     /// The next stretch of each route that all its consumers are past.
-    pub fn prunable(&self) -> Vec<Prune> {
+    pub fn prunable(&self, is_short_of_room: bool) -> Vec<Prune> {
+        let span = if is_short_of_room { SMALL_STEP } else { PRUNE_SPAN };
         let prune = |route: &Route| {
             let floor = route.consumers.iter().map(|consumer| consumer.cursor.lock().floor()).min().unwrap_or(u64::MAX);
             let after = route.row.pruned_to;
-            let to = floor.saturating_sub(1).min(route.last).min(after + PRUNE_SPAN);
-            (to > after).then_some(Prune { route: route.row.id, after, to, is_partial: to == after + PRUNE_SPAN })
+            let to = floor.saturating_sub(1).min(route.last).min(after + span);
+            (to > after).then_some(Prune { route: route.row.id, after, to, is_partial: to == after + span })
         };
         self.all.iter().filter(|route| route.row.pruned_to < route.last).filter_map(prune).collect()
     }

@@ -1,18 +1,14 @@
-//! The data folder: private to its owner, used by one process, with a little disk space set aside.
+//! The data folder: private to its owner and used by one process.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
-use std::io::{self, Write as _};
+use std::fs::{DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use hookspan_core::StoreError;
 
-/// A delete needs room in SQLite's log before it frees any, so this much is kept for a full disk.
-const RESERVE: usize = 2 << 20;
-
 pub struct Folder {
     path: PathBuf,
-    has_reserve: bool,
     /// The system lets go of it when the process ends, however it ends.
     _lock: File,
 }
@@ -38,7 +34,7 @@ impl Folder {
                 )));
             }
         }
-        let folder = Self { path: path.to_owned(), has_reserve: false, _lock: lock };
+        let folder = Self { path: path.to_owned(), _lock: lock };
         // SQLite gives its log and index files the mode of this one.
         private_file(&folder.database()).map_err(unusable)?;
         Ok(folder)
@@ -46,31 +42,6 @@ impl Folder {
 
     pub fn database(&self) -> PathBuf {
         self.path.join("state.db")
-    }
-
-    /// Sets the reserve aside, unless it is already. It fails while the disk is full.
-    pub fn keep_reserve(&mut self) -> io::Result<()> {
-        if !self.has_reserve {
-            let mut file = private_file(&self.reserve())?;
-            if file.metadata()?.len() < RESERVE as u64 {
-                let block = [0xff; 1 << 14];
-                (0..RESERVE / block.len())
-                    .try_for_each(|_| file.write_all(&block))
-                    .inspect_err(|_| self.spend_reserve())?;
-            }
-            self.has_reserve = true;
-        }
-        Ok(())
-    }
-
-    pub fn spend_reserve(&mut self) {
-        self.has_reserve = false;
-        // If it cannot be removed, the write that needed the room reports the failure.
-        let _ = fs::remove_file(self.reserve());
-    }
-
-    fn reserve(&self) -> PathBuf {
-        self.path.join("state.reserve")
     }
 }
 

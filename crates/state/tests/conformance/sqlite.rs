@@ -1,3 +1,6 @@
+mod damage;
+mod room;
+
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::time::Duration;
