@@ -6,6 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use hookspan_core::store::{decode, encode};
 use hookspan_core::{Expect, Millis, Secret, Store, StoreError, Uid};
+use hookspan_recovery::damage::load_or_set_aside;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce};
 use ring::hkdf;
 use serde::{Deserialize, Serialize};
@@ -84,7 +85,7 @@ impl Vault {
     }
 
     pub async fn load(&self) -> Result<Record, StoreError> {
-        let (stored, expect) = match self.store.load::<Stored>(&self.key).await? {
+        let (stored, expect) = match load_or_set_aside::<Stored>(&*self.store, &self.key).await? {
             Some((stored, revision)) => (stored, Expect::Revision(revision)),
             None => (Stored::default(), Expect::Absent),
         };

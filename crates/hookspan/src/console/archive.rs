@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hookspan_core::store::encode;
 use hookspan_core::{Millis, Store, StoreError, Uid, Write};
+use hookspan_recovery::damage::load_or_set_aside;
 
 use super::history::Recent;
 use super::run::Detail;
@@ -92,10 +93,17 @@ impl Archive {
         if unsaved.is_empty() {
             return Ok(());
         }
+        let mut names = self.names().await?;
+        let newest: HashMap<String, Millis> =
+            names.iter().filter_map(|name| parse(name)).map(|(shelf, last, _)| (shelf.to_owned(), last)).collect();
         let (mut writes, mut marks, mut bytes) = (Vec::new(), Vec::new(), 0);
         while let Some(Unsaved { shelf, positions, mut runs, replaces }) = unsaved.pop() {
             let (last, count) = (runs.runs.back().map_or(0, |run| run.heading.at.0), positions.end - positions.start);
+            // After the clock is set back, it must still sort last, or it would be the first to be pruned.
+            let last = newest.get(&shelf).map_or(last, |newest| last.max(newest.0 + 1));
             let name = format!("{shelf}/{last:015}-{count}-{}", self.process);
+            names.retain(|old| Some(old) != replaces.as_ref());
+            names.push(name.clone());
             let details = take_scrubbed(&mut runs);
             for (prefix, value) in [(RUNS, encode(&runs)?), (DETAILS, encode(&details)?)] {
                 bytes += value.len();
@@ -107,16 +115,20 @@ impl Archive {
                 Saved { until: positions.end, small: (count < SMALL).then_some((positions.start, name)) },
             ));
             if bytes > BATCH_BYTES || unsaved.is_empty() {
+                // The last of the room is for finishing events.
+                if self.store.room().await.is_some_and(|room| room < bytes as u64) {
+                    return Err(StoreError::Unavailable("it is short of room".into()));
+                }
                 self.store.write(std::mem::take(&mut writes)).await?;
                 saved.extend(marks.drain(..));
                 bytes = 0;
             }
         }
-        self.prune().await
+        names.sort();
+        self.prune(&names).await
     }
 
-    async fn prune(&self) -> Result<(), StoreError> {
-        let names = self.names().await?;
+    async fn prune(&self, names: &[String]) -> Result<(), StoreError> {
         let (mut newer, mut writes) = (HashMap::<&str, usize>::new(), Vec::new());
         for name in names.iter().rev() {
             let Some((shelf, last, count)) = parse(name) else { continue };
@@ -135,7 +147,11 @@ impl Archive {
 
     async fn load(&self, names: Vec<String>) -> Result<Segments, StoreError> {
         let loads = names.into_iter().map(|name| async move {
-            let found = self.store.load(&format!("{RUNS}{name}")).await?;
+            let found = load_or_set_aside(&*self.store, &format!("{RUNS}{name}")).await?;
+            if found.is_none() {
+                // Without its `runs` key, nothing would find the details again.
+                self.store.write(deletion(&name).into()).await?;
+            }
             Ok(found.map(|(shelf, _)| (name, Arc::new(shelf))))
         });
         let loaded: Vec<_> = stream::iter(loads).buffer_unordered(16).try_collect::<Vec<_>>().await?;
@@ -165,7 +181,8 @@ impl Archive {
 
     /// The details of a segment's runs, in their order.
     pub async fn details(&self, name: &str) -> Result<Vec<Option<Detail>>, StoreError> {
-        Ok(self.store.load(&format!("{DETAILS}{name}")).await?.map(|(details, _)| details).unwrap_or_default())
+        let found = load_or_set_aside(&*self.store, &format!("{DETAILS}{name}")).await?;
+        Ok(found.map(|(details, _)| details).unwrap_or_default())
     }
 
     pub fn release_unused_cache(&self) {

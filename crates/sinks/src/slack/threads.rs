@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use hookspan_connections::Connection;
 use hookspan_core::{Cause, Expect, Failure, Lease, Millis, Store, StoreError, Uid};
+use hookspan_recovery::damage::load_or_set_aside;
 use serde::{Deserialize, Serialize};
 
 use super::api::Posted;
@@ -60,8 +61,10 @@ impl<'a> Threads<'a> {
     }
 
     pub async fn all(&self) -> Result<Vec<Thread>, Failure> {
-        let Some((record, revision)) = self.store.load::<Record>(&self.key).await? else { return Ok(Vec::new()) };
-        if Millis::now().since(record.saved) > DAY {
+        let Some((record, revision)) = load_or_set_aside::<Record>(self.store, &self.key).await? else {
+            return Ok(Vec::new());
+        };
+        if Millis::now().since(record.saved).max(record.saved.since(Millis::now())) > DAY {
             let renewed = Record { threads: record.threads.clone(), saved: Millis::now() };
             // If this fails, the next use renews it.
             let _ = self.store.save(&self.key, &renewed, Expect::Revision(revision), Some(KEPT_FOR)).await;
@@ -85,7 +88,7 @@ impl<'a> Threads<'a> {
 
     pub async fn change(&self, change: impl Fn(&mut Vec<Thread>)) -> Result<(), Failure> {
         loop {
-            let (mut record, expect) = match self.store.load::<Record>(&self.key).await? {
+            let (mut record, expect) = match load_or_set_aside::<Record>(self.store, &self.key).await? {
                 Some((record, revision)) => (record, Expect::Revision(revision)),
                 None => (Record::default(), Expect::Absent),
             };

@@ -3,6 +3,7 @@
 use hookspan_connections::Connection;
 use hookspan_core::secret::REDACTED;
 use hookspan_core::{Expect, Failure, Trace};
+use hookspan_recovery::damage::load_or_set_aside;
 use serde::{Deserialize, Serialize};
 
 use super::{Hook, Registrar, Wanted};
@@ -34,7 +35,7 @@ pub struct Round<'a> {
 
 impl<'a> Round<'a> {
     pub async fn begin(registrar: Registrar<'a>) -> Result<Self, Failure> {
-        let record = registrar.options.store.load(&key(registrar)).await?.map(|(record, _)| record);
+        let record = load_or_set_aside(&*registrar.options.store, &key(registrar)).await?.map(|(record, _)| record);
         Ok(Self { registrar, record: record.unwrap_or_default(), trace: Trace::default() })
     }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hookspan_core::{Backoff, Cause, Expect, Lease, Store, StoreError, Uid};
+use hookspan_recovery::damage::load_or_set_aside;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::watch;
@@ -59,8 +60,10 @@ impl<'a> Bookmark<'a> {
     }
 
     async fn take_over(&mut self) -> Result<Start, StoreError> {
+        // A damaged record has no cursor to give, but it still shows that there is a gap.
+        let has_record = self.store.get(&self.key).await?.is_some();
         self.read().await?;
-        let start = Start { cursor: self.saved.clone(), has_run: self.expect != Expect::Absent };
+        let start = Start { cursor: self.saved.clone(), has_run: has_record };
         // Writing it back makes any late write of the last owner fail.
         self.write(start.cursor.clone()).await?;
         Ok(start)
@@ -92,7 +95,7 @@ impl<'a> Bookmark<'a> {
     }
 
     async fn read(&mut self) -> Result<(), StoreError> {
-        (self.saved, self.expect) = match self.store.load(&self.key).await? {
+        (self.saved, self.expect) = match load_or_set_aside(self.store, &self.key).await? {
             Some((Record { cursor }, revision)) => (cursor, Expect::Revision(revision)),
             None => (None, Expect::Absent),
         };
