@@ -11,6 +11,7 @@ pub mod embedded;
 mod feed;
 pub mod nats;
 mod routes;
+mod tenures;
 pub mod tls;
 
 use std::path::PathBuf;

@@ -10,9 +10,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::{BusError, ConsumerSpec, Expect, Store, StoreError};
+use hookspan_recovery::damage::load_or_set_aside;
 use parking_lot::RwLock;
 
 use crate::broker::from_store;
+use crate::tenures::{Mark, Tenures};
 
 const KEY: &str = "bus/consumers";
 
@@ -38,6 +40,9 @@ struct Known {
     own: Table,
     forgotten: HashSet<String>,
     by_source: HashMap<String, Readers>,
+    /// What the stored table was when `tenures` was read.
+    revision: Option<Expect>,
+    tenures: Arc<Tenures>,
 }
 
 impl Routes {
@@ -47,8 +52,23 @@ impl Routes {
         Ok(routes)
     }
 
-    pub fn readers(&self, source: &str) -> Readers {
-        self.known.read().by_source.get(source).cloned().unwrap_or_default()
+    /// A source's readers, and the changes that led to them.
+    pub fn readers(&self, source: &str) -> (Readers, Arc<Tenures>) {
+        let known = self.known.read();
+        (known.by_source.get(source).cloned().unwrap_or_default(), known.tenures.clone())
+    }
+
+    /// Whether a declaration would change what the consumer collects.
+    pub fn would_change(&self, name: &str, sources: &[String]) -> bool {
+        self.known.read().stored.get(name).map_or(&[][..], Vec::as_slice) != sources
+    }
+
+    /// Notes that a consumer is about to read `sources` and no others. It comes before the change of
+    /// routes, so that whoever routes an event to a newcomer knows since when.
+    pub async fn note_tenure(&self, name: &str, sources: &[String], mark: Mark) -> Result<(), BusError> {
+        let _changing = self.changing.lock().await;
+        let before = self.known.read().stored.get(name).cloned().unwrap_or_default();
+        Tenures::change(&*self.store, name, &before, sources, &mark).await.map_err(from_store)
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -64,7 +84,8 @@ impl Routes {
         self.exists(name) && !self.known.read().forgotten.contains(name)
     }
 
-    pub async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
+    /// `held` is dropped as soon as this process routes by the declaration.
+    pub async fn declare(&self, consumer: &ConsumerSpec, held: impl Send) -> Result<(), BusError> {
         let ConsumerSpec { name, sources, .. } = consumer;
         let changed = self
             .change(
@@ -75,6 +96,7 @@ impl Routes {
                 },
             )
             .await?;
+        drop(held);
         self.settle(changed).await;
         Ok(())
     }
@@ -86,9 +108,10 @@ impl Routes {
         known.index();
     }
 
-    pub async fn remove(&self, name: &str) -> Result<(), BusError> {
+    pub async fn remove(&self, name: &str, held: impl Send) -> Result<(), BusError> {
         self.forget(name);
         let changed = self.change(|table| drop(table.remove(name)), |known| _ = known.forgotten.remove(name)).await?;
+        drop(held);
         self.settle(changed).await;
         Ok(())
     }
@@ -111,7 +134,7 @@ impl Routes {
     async fn change(&self, edit: impl Fn(&mut Table), then: impl FnOnce(&mut Known)) -> Result<bool, BusError> {
         let _changing = self.changing.lock().await;
         loop {
-            let (before, expect) = match self.store.load::<Table>(KEY).await.map_err(from_store)? {
+            let (before, expect) = match load_or_set_aside::<Table>(&*self.store, KEY).await.map_err(from_store)? {
                 Some((table, revision)) => (table, Expect::Revision(revision)),
                 None => (Table::new(), Expect::Absent),
             };
@@ -131,7 +154,12 @@ impl Routes {
                     saved => saved.map_err(from_store)?,
                 };
             }
+            let is_current = !changed && self.known.read().revision == Some(expect);
+            let tenures = if is_current { None } else { Some(Tenures::load(&*self.store).await.map_err(from_store)?) };
             let mut known = self.known.write();
+            if let Some(tenures) = tenures {
+                (known.tenures, known.revision) = (Arc::new(tenures), Some(expect));
+            }
             known.stored = table;
             then(&mut known);
             known.index();

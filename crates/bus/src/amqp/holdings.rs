@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::{Expect, Store, StoreError, Uid};
+use hookspan_recovery::damage::load_or_set_aside;
 use tokio::time::Instant;
 
 use crate::feed::Feeds;
@@ -42,7 +43,9 @@ impl Holdings {
     pub async fn of_others(&self) -> Result<Counts, StoreError> {
         let mut counts = Counts::new();
         for key in self.store.keys(PREFIX).await?.iter().filter(|key| **key != self.key) {
-            counts.extend(self.store.load::<Counts>(key).await?.into_iter().flat_map(|(counts, _)| counts));
+            counts.extend(
+                load_or_set_aside::<Counts>(&*self.store, key).await?.into_iter().flat_map(|(counts, _)| counts),
+            );
         }
         Ok(counts)
     }

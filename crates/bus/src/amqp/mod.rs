@@ -11,6 +11,7 @@ mod link;
 mod publisher;
 mod reader;
 mod seen;
+mod stamp;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use async_trait::async_trait;
 use hookspan_core::{
     Backoff, Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Expect, Published, Store, StoreError, Subscription, Uid,
 };
+use hookspan_recovery::damage::load_or_set_aside;
 use parking_lot::RwLock;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -28,10 +30,12 @@ use self::holdings::Holdings;
 use self::link::{Layout, Link};
 use self::publisher::{Job, Publisher};
 use self::reader::QueueReader;
+use self::stamp::Stamp;
 use crate::Options;
 use crate::broker::{PUBLISH_PATIENCE, from_store, note_redeclared, within};
 use crate::feed::Feeds;
 use crate::routes::Routes;
+use crate::tenures::Mark;
 
 const RECONNECT: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
 
@@ -48,7 +52,7 @@ struct Broker {
     sole: Option<Uid>,
     link: RwLock<Arc<Link>>,
     store: Arc<dyn Store>,
-    routes: Routes,
+    routes: Arc<Routes>,
     feeds: Feeds<()>,
     holdings: Holdings,
 }
@@ -58,7 +62,7 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
     let sole = if store.is_shared() { None } else { Some(lasting_id(&*store).await.map_err(from_store)?) };
     let broker = Arc::new(Broker {
         link: RwLock::new(Arc::new(connect_to_any(&nodes, &layout, sole).await?)),
-        routes: Routes::load(store.clone()).await?,
+        routes: Arc::new(Routes::load(store.clone()).await?),
         feeds: Feeds::new(),
         holdings: Holdings::new(store.clone()),
         nodes,
@@ -78,7 +82,7 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
 
 async fn lasting_id(store: &dyn Store) -> Result<Uid, StoreError> {
     const KEY: &str = "bus/replica";
-    if let Some((id, _)) = store.load(KEY).await? {
+    if let Some((id, _)) = load_or_set_aside(store, KEY).await? {
         return Ok(id);
     }
     let id = Uid::random();
@@ -135,6 +139,16 @@ impl Broker {
         }
     }
 
+    async fn note_tenure(&self, consumer: &str, sources: &[String]) -> Result<(), BusError> {
+        // With no id seen there is no repeat to tell, and the pipelines of a new bridge are no newcomers.
+        if self.routes.would_change(consumer, sources) && self.store.count(seen::PREFIX).await.map_err(from_store)? > 0
+        {
+            self.routes.refresh().await?;
+            self.routes.note_tenure(consumer, sources, Mark::Counted).await?;
+        }
+        Ok(())
+    }
+
     /// Mends a consumer that a message did not reach. It is false if the consumer is meant to be gone.
     async fn restore(&self, link: &Link, consumer: &str) -> Result<bool, BusError> {
         // Another replica may have just removed it. With the store down, it is taken to exist.
@@ -159,11 +173,12 @@ impl Broker {
 impl Bus for AmqpBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
         self.broker.publishing_link()?;
-        let readers = self.broker.routes.readers(&event.attributes().source);
+        let (readers, tenures) = self.broker.routes.readers(&event.attributes().source);
         self.broker.feeds.echoes.expect(&event, readers.len());
+        let stamp = event.dedupe_key().map(|_| Stamp::now(tenures.position()));
         let (outcome, published) = oneshot::channel();
         within(PUBLISH_PATIENCE, "RabbitMQ", async {
-            self.jobs.send(Job { event, readers, outcome }).await.map_err(|_| not_connected())?;
+            self.jobs.send(Job { event, readers, stamp, outcome }).await.map_err(|_| not_connected())?;
             published.await.map_err(|_| not_connected())?
         })
         .await
@@ -178,7 +193,8 @@ impl Bus for AmqpBus {
             tokio::time::sleep(Duration::from_millis(1100)).await;
         }
         link.bind(&consumer.name).await?;
-        self.broker.routes.declare(consumer).await
+        self.broker.note_tenure(&consumer.name, &consumer.sources).await?;
+        self.broker.routes.declare(consumer, ()).await
     }
 
     fn forget(&self, consumer: &str) {
@@ -187,7 +203,8 @@ impl Bus for AmqpBus {
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
         let link = self.broker.link()?;
-        self.broker.routes.remove(consumer).await?;
+        self.broker.note_tenure(consumer, &[]).await?;
+        self.broker.routes.remove(consumer, ()).await?;
         self.broker.feeds.remove(consumer).await;
         link.delete_queue(consumer).await
     }

@@ -17,6 +17,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::Broker;
 use super::connect::{NOT_FOUND, failed, has_code, refusal};
 use super::link::Link;
+use super::stamp::Stamp;
 use crate::broker::{PUBLISH_PATIENCE, within};
 use crate::routes::Readers;
 
@@ -26,6 +27,8 @@ const PERSISTENT: u8 = 2;
 pub(super) struct Job {
     pub event: Arc<Event>,
     pub readers: Readers,
+    /// For an event that has an id.
+    pub stamp: Option<Stamp>,
     pub outcome: oneshot::Sender<Result<Published, BusError>>,
 }
 
@@ -135,9 +138,10 @@ impl Publisher {
         let (exchange, sending) = (&self.broker.layout.pipelines, &channel);
         let mandatory = BasicPublishOptions { mandatory: true, ..Default::default() };
         let confirms = join_all(copies.iter().map(|(place, reader)| async move {
-            let event = &jobs[*place].event;
+            let Job { event, stamp, .. } = &jobs[*place];
+            let properties = stamp.iter().fold(properties(event), |properties, stamp| stamp.put_in(properties));
             let key = (**reader).into();
-            sending.basic_publish(exchange.clone(), key, mandatory, event.envelope(), properties(event)).await?.await
+            sending.basic_publish(exchange.clone(), key, mandatory, event.envelope(), properties).await?.await
         }))
         .await;
 

@@ -6,21 +6,22 @@
 //! pipeline may change between ordered and shared.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use hookspan_core::bus::WINDOW;
-use hookspan_core::{BusError, Delivery, Store};
+use hookspan_core::{BusError, Delivery};
 use lapin::options::{BasicAckOptions, QueueDeclareOptions};
 use lapin::types::FieldTable;
 use lapin::{Channel, Consumer};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::Broker;
 use super::connect::failed;
-use super::{Broker, seen};
+use super::seen::Sieve;
+use super::stamp::Stamp;
 use crate::broker::within;
 use crate::feed::{Feed, Reader};
 
@@ -36,7 +37,7 @@ const LINGER: Duration = Duration::from_millis(400);
 
 pub(super) struct QueueReader {
     name: String,
-    store: Arc<dyn Store>,
+    sieve: Sieve,
     channel: Channel,
     consumer: Consumer,
     last_ack: Mutex<Option<Instant>>,
@@ -64,7 +65,7 @@ impl QueueReader {
             let consumer = channel.basic_consume(queue, "".into(), Default::default(), FieldTable::default()).await?;
             Ok(Self {
                 name: name.to_owned(),
-                store: broker.store.clone(),
+                sieve: Sieve::new(name, broker.store.clone(), broker.routes.clone()),
                 channel,
                 consumer,
                 last_ack: Mutex::default(),
@@ -87,11 +88,12 @@ impl QueueReader {
             let read: Result<(), BusError> = batch.into_iter().try_for_each(|message| {
                 let message = message.map_err(failed)?;
                 let event = feed.echoes.decode(message.data.into())?;
-                deliveries.push(Delivery { event, tag: message.delivery_tag, redelivered: message.redelivered });
+                let delivery = Delivery { event, tag: message.delivery_tag, redelivered: message.redelivered };
+                deliveries.push((delivery, Stamp::read(&message.properties)));
                 Ok(())
             });
-            let firsts = seen::firsts(&*self.store, &self.name, &deliveries).await?;
-            for (delivery, is_first) in deliveries.into_iter().zip(firsts) {
+            let firsts = self.sieve.firsts(&deliveries).await?;
+            for ((delivery, _), is_first) in deliveries.into_iter().zip(firsts) {
                 feed.push(delivery, (), is_first);
             }
             read?;

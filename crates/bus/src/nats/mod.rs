@@ -8,6 +8,7 @@
 mod connect;
 mod publish;
 mod reader;
+mod room;
 mod stream;
 
 use std::sync::Arc;
@@ -18,10 +19,12 @@ use async_nats::{Client, Subject};
 use async_trait::async_trait;
 use futures_util::StreamExt;
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
+use tokio::sync::{RwLock, RwLockWriteGuard};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use self::connect::connect;
 use self::reader::Puller;
+use self::room::SharedRoom;
 use self::stream::Stream;
 use crate::Options;
 use crate::broker::{PUBLISH_PATIENCE, second_replica, within};
@@ -31,7 +34,11 @@ use crate::routes::Routes;
 struct NatsBus {
     stream: Arc<Stream>,
     routes: Arc<Routes>,
+    /// Each publish holds it shared.
+    publishing: RwLock<()>,
     feeds: Feeds<Subject>,
+    /// If the state is kept on the same servers.
+    room: Option<SharedRoom>,
     /// Whether the stream answered when it was last asked.
     has_stream: Arc<AtomicBool>,
     background: DropGuard,
@@ -45,9 +52,12 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
         let answering = claim_namespace(client.clone(), &options.namespace).await?;
         tokio::spawn(stop.clone().run_until_cancelled_owned(answering));
     }
+    let stream = Arc::new(Stream::open(client, options).await?);
     let bus = NatsBus {
-        stream: Arc::new(Stream::open(client, options).await?),
+        room: (store.is_shared() && stream.has_state_beside().await?).then(|| SharedRoom::new(store.clone())),
+        stream,
         routes: Arc::new(Routes::load(store).await?),
+        publishing: RwLock::default(),
         feeds: Feeds::new(),
         has_stream: Arc::new(AtomicBool::new(true)),
         background,
@@ -86,16 +96,45 @@ async fn watch(stream: &Stream, has_stream: &AtomicBool) {
     }
 }
 
+impl NatsBus {
+    async fn store(&self, event: &Arc<Event>) -> Result<Published, BusError> {
+        let _publishing = self.publishing.read().await;
+        let (readers, tenures) = self.routes.readers(&event.attributes().source);
+        let room = self.room.as_ref().filter(|_| !readers.is_empty());
+        if let Some(room) = room {
+            room.take((event.envelope().len() * readers.len()) as u64).await?;
+        }
+        self.feeds.echoes.expect(event, readers.len());
+        let published = publish::publish(&self.stream, event, &readers, &tenures).await;
+        published.inspect_err(|error| room.into_iter().for_each(|room| room.note(error)))
+    }
+
+    /// Publishes wait while the result is held, so that each falls on the side of the change that it was routed by.
+    async fn note_tenure(
+        &self,
+        consumer: &str,
+        sources: &[String],
+    ) -> Result<Option<RwLockWriteGuard<'_, ()>>, BusError> {
+        if !self.routes.would_change(consumer, sources) {
+            return Ok(None);
+        }
+        // A store that is down fails here, and holds no publish up.
+        self.routes.refresh().await?;
+        let pause = self.publishing.write().await;
+        self.routes.note_tenure(consumer, sources, self.stream.mark().await?).await?;
+        Ok(Some(pause))
+    }
+}
+
 #[async_trait]
 impl Bus for NatsBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
-        let readers = self.routes.readers(&event.attributes().source);
-        self.feeds.echoes.expect(&event, readers.len());
-        within(PUBLISH_PATIENCE, "NATS", publish::publish(&self.stream, &event, &readers)).await
+        within(PUBLISH_PATIENCE, "NATS", self.store(&event)).await
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
-        self.routes.declare(consumer).await
+        let pause = self.note_tenure(&consumer.name, &consumer.sources).await?;
+        self.routes.declare(consumer, pause).await
     }
 
     fn forget(&self, consumer: &str) {
@@ -103,7 +142,8 @@ impl Bus for NatsBus {
     }
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
-        self.routes.remove(consumer).await?;
+        let pause = self.note_tenure(consumer, &[]).await?;
+        self.routes.remove(consumer, pause).await?;
         self.feeds.remove(consumer).await;
         for durable in self.stream.durables(consumer).await? {
             self.stream.delete_durable(&durable).await?;

@@ -5,17 +5,22 @@ use std::time::Duration;
 
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, HeaderName, Request, RequestErrorKind};
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use hookspan_core::event::CONTENT_TYPE;
 use hookspan_core::{BusError, Event, Published, Uid};
 use serde::Deserialize;
 
+use super::room::SERVER_IS_FULL;
 use super::stream::{ApiError, Stream, unreadable};
+use crate::tenures::{Lineup, Tenures, came_before};
 
 /// Headers count towards the server's limits.
 const HEADROOM: usize = 512;
 
 const MESSAGE_TOO_LARGE: u32 = 10054;
+
+/// It leaves the copies time to be stored.
+const QUESTION_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Deserialize)]
 struct Receipt {
@@ -26,7 +31,12 @@ struct Receipt {
     duplicate: bool,
 }
 
-pub(super) async fn publish(stream: &Stream, event: &Event, readers: &[Arc<str>]) -> Result<Published, BusError> {
+pub(super) async fn publish(
+    stream: &Stream,
+    event: &Event,
+    readers: &[Arc<str>],
+    tenures: &Tenures,
+) -> Result<Published, BusError> {
     stream.require_connection()?;
     // The server would close the connection.
     let (size, limit) = (event.envelope().len(), stream.client.max_payload().saturating_sub(HEADROOM));
@@ -34,10 +44,12 @@ pub(super) async fn publish(stream: &Stream, event: &Event, readers: &[Arc<str>]
         return Err(BusError::TooLarge { size, limit, setting: "the NATS server's max_payload" });
     }
     let key = event.dedupe_key();
-    let is_new = match readers {
-        [] => true,
-        [reader] => store(stream, event, key, reader).await?,
-        _ => try_join_all(readers.iter().map(|reader| store(stream, event, key, reader))).await?.contains(&true),
+    let lineup = key.and_then(|_| tenures.lineup(&event.attributes().source, readers));
+    let is_new = match (readers, key.zip(lineup.filter(|_| stream.is_stream_of(tenures)))) {
+        ([], _) => true,
+        (_, Some((key, lineup))) => Box::pin(store_by_seniority(stream, event, key, lineup)).await?,
+        ([reader], None) => store(stream, event, key, reader).await?.is_none(),
+        _ => try_join_all(readers.iter().map(|reader| store(stream, event, key, reader))).await?.contains(&None),
     };
     if !is_new {
         return Ok(Published::Duplicate);
@@ -46,17 +58,57 @@ pub(super) async fn publish(stream: &Stream, event: &Event, readers: &[Arc<str>]
     Ok(if readers.is_empty() { Published::Unrouted } else { Published::Stored })
 }
 
-/// Stores one reader's copy, and says whether it is new. Each copy has its own id, so that a
-/// sender's retry completes a publish that failed half-way.
-async fn store(stream: &Stream, event: &Event, key: Option<Uid>, reader: &str) -> Result<bool, BusError> {
+/// Stores the copies of the longest readers first, since their receipts tell whether the event is a repeat
+/// from before the newer ones began. It says whether any copy is new.
+async fn store_by_seniority(stream: &Stream, event: &Event, key: Uid, lineup: Lineup<'_>) -> Result<bool, BusError> {
+    let (mut readers, mut departed, mut sightings) = (&lineup.readers[..], &lineup.departed[..], Vec::new());
+    let mut is_new = false;
+    while let Some(since) = readers.first().map(|reader| reader.since) {
+        let mut count = readers.len();
+        if !is_new {
+            let earlier = departed.split_off(..departed.partition_point(|span| span.since < since)).unwrap_or_default();
+            let found = join_all(earlier.iter().map(|span| find(stream, key, span.consumer))).await;
+            sightings.extend(earlier.iter().copied().zip(found));
+            if came_before(since, &sightings) {
+                return Ok(false);
+            }
+            count = readers.partition_point(|reader| reader.since == since);
+        }
+        let peers = readers.split_off(..count).unwrap_or_default();
+        let found = try_join_all(peers.iter().map(|span| store(stream, event, Some(key), span.consumer))).await?;
+        is_new |= found.contains(&None);
+        sightings.extend(peers.iter().copied().zip(found));
+    }
+    Ok(is_new)
+}
+
+/// The sequence of a former reader's copy, if the server remembers one.
+///
+/// JetStream has no such question. But it looks for a repeat before it looks at a rollup, so a message
+/// with an invalid one is answered as a repeat or refused, and is never stored. With no answer the
+/// event counts as new, which at worst runs it twice.
+async fn find(stream: &Stream, key: Uid, reader: &str) -> Option<u64> {
+    let mut headers = id_of_copy(key, reader);
+    headers.insert(const { HeaderName::from_static("Nats-Rollup") }, "none");
+    let request = Request::new().headers(headers).timeout(Some(QUESTION_PATIENCE));
+    let reply = stream.client.send_request(stream.subject(reader), request).await.ok()?;
+    let receipt: Receipt = serde_json::from_slice(&reply.payload).ok()?;
+    (receipt.duplicate && receipt.seq > 0).then_some(receipt.seq)
+}
+
+/// Each copy has its own id, so that a sender's retry completes a publish that failed half-way.
+fn id_of_copy(key: Uid, reader: &str) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    headers.insert(NATS_MESSAGE_ID, format!("{key}.{reader}"));
+    headers
+}
+
+/// Stores one reader's copy. If it has had one with this id, that one's sequence is given instead.
+async fn store(stream: &Stream, event: &Event, key: Option<Uid>, reader: &str) -> Result<Option<u64>, BusError> {
     let mut tries = 0;
     let reply = loop {
         let mut request = Request::new().payload(event.envelope().clone()).timeout(None);
-        request.headers = key.map(|key| {
-            let mut headers = HeaderMap::new();
-            headers.insert(NATS_MESSAGE_ID, format!("{key}.{reader}"));
-            headers
-        });
+        request.headers = key.map(|key| id_of_copy(key, reader));
         match stream.client.send_request(stream.subject(reader), request).await {
             Ok(reply) => break reply,
             // Nothing took it: the stream is gone, or is choosing a leader. The caller ends the wait.
@@ -72,7 +124,7 @@ async fn store(stream: &Stream, event: &Event, key: Option<Uid>, reader: &str) -
         Receipt { error: Some(error), .. } => Err(Box::pin(explain(stream, event, error)).await),
         // A cluster says this of a repeat whose original is still on its way, and may yet fail.
         Receipt { seq: 0, .. } => Err(BusError::Unavailable("NATS has not confirmed the event".into())),
-        Receipt { duplicate, .. } => Ok(!duplicate),
+        Receipt { duplicate, seq, .. } => Ok(duplicate.then_some(seq)),
     }
 }
 
@@ -88,7 +140,7 @@ async fn explain(stream: &Stream, event: &Event, error: ApiError) -> BusError {
     BusError::Unavailable(if description.contains("maximum bytes") {
         format!("the bus is full: the NATS stream {} has reached --bus-max-size", stream.name)
     } else if description.contains("resource") {
-        format!("the bus is full: NATS has reached its storage limit ({description})")
+        format!("{SERVER_IS_FULL} ({description})")
     } else {
         format!("NATS did not store the event: {description}")
     })

@@ -11,11 +11,13 @@ use async_nats::connection::State;
 use async_nats::{Client, Request, RequestErrorKind};
 use hookspan_core::BusError;
 use hookspan_core::bus::DEDUPE_WINDOW;
+use parking_lot::RwLock;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Options;
 use crate::broker::{note_redeclared, within};
+use crate::tenures::{Mark, Tenures};
 
 /// The layout of the stream. Its description carries the number.
 const FORMAT: u32 = 1;
@@ -62,6 +64,8 @@ pub(super) struct Stream {
     max_bytes: i64,
     replicas: usize,
     was_there: AtomicBool,
+    /// When it was made, which tells it from an earlier one with the same name and sequences.
+    created: RwLock<String>,
     creating: tokio::sync::Mutex<()>,
 }
 
@@ -75,6 +79,7 @@ impl Stream {
             max_bytes: i64::try_from(options.max_bytes).unwrap_or(i64::MAX),
             replicas: options.replicas.max(1),
             was_there: AtomicBool::new(false),
+            created: RwLock::default(),
             creating: tokio::sync::Mutex::default(),
         };
         let is_new = stream.info().await?.is_none();
@@ -114,10 +119,27 @@ impl Stream {
             return Ok(info);
         }
         let info = self.create().await?;
+        *self.created.write() = created(&info);
         if self.was_there.swap(true, Ordering::Relaxed) {
             note_redeclared("stream", &self.name);
         }
         Ok(info)
+    }
+
+    /// Where the stream ends now.
+    pub async fn mark(&self) -> Result<Mark, BusError> {
+        let info = self.ensure().await?;
+        Ok(Mark::InStream { created: created(&info), last: info["state"]["last_seq"].as_u64().unwrap_or_default() })
+    }
+
+    /// Whether their positions are this stream's sequences.
+    pub fn is_stream_of(&self, tenures: &Tenures) -> bool {
+        tenures.is_in_stream(&self.created.read())
+    }
+
+    /// Whether the state's buckets are on these servers, and so share their room.
+    pub async fn has_state_beside(&self) -> Result<bool, BusError> {
+        Ok(self.request(format!("$JS.API.STREAM.INFO.KV_{}_signals", self.namespace), Value::Null).await?.is_ok())
     }
 
     async fn info(&self) -> Result<Option<Value>, BusError> {
@@ -126,6 +148,7 @@ impl Stream {
             reply => {
                 let info = reply?;
                 self.was_there.store(true, Ordering::Relaxed);
+                *self.created.write() = created(&info);
                 Ok(Some(info))
             }
         }
@@ -258,9 +281,13 @@ impl Stream {
 
     /// The outer error is a request that got no answer. The inner one is the server's.
     async fn call(&self, verb: &str, durable: Option<&str>, body: Value) -> Result<Result<Value, ApiError>, BusError> {
-        self.require_connection()?;
         let mut subject = format!("$JS.API.{verb}.{}", self.name);
         subject.extend(durable.map(|durable| format!(".{durable}")));
+        self.request(subject, body).await
+    }
+
+    async fn request(&self, subject: String, body: Value) -> Result<Result<Value, ApiError>, BusError> {
+        self.require_connection()?;
         let body = if body.is_null() { String::new() } else { body.to_string() };
         let request = self.client.send_request(subject, Request::new().payload(body.into()).timeout(None));
         let explain = |error: async_nats::RequestError| match error.kind() {
@@ -276,6 +303,11 @@ impl Stream {
             None => Ok(Ok(reply)),
         }
     }
+}
+
+/// To the second: the servers of a cluster, and one that has restarted, differ in the rest.
+fn created(info: &Value) -> String {
+    format!("{:.19}", info["created"].as_str().unwrap_or_default())
 }
 
 fn is_short_of_storage(error: &ApiError) -> bool {

@@ -5,6 +5,7 @@
 
 mod brokers;
 mod every_bus;
+mod faults;
 mod rig;
 mod servers;
 

@@ -1,0 +1,168 @@
+//! Who began or ceased to read a source within the time that an id counts as seen.
+//!
+//! On a broker each consumer's copies have their own memory of ids, so that a sender's retry completes
+//! a publish that failed half-way. A newcomer's memory is empty, and would take a repeat for new. So
+//! for an hour the memories of those who read the source before it are asked too.
+//!
+//! *Before* goes by position, never by the time of day: on NATS a position is a sequence of the stream,
+//! and on RabbitMQ the number of changes to the routes that the publisher knew of.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hookspan_core::bus::DEDUPE_WINDOW;
+use hookspan_core::{Expect, Millis, Store, StoreError};
+use hookspan_recovery::damage::load_or_set_aside;
+use serde::{Deserialize, Serialize};
+
+const KEY: &str = "bus/tenures";
+
+const STILL_READING: u64 = u64::MAX;
+
+/// Where a change comes among the events.
+pub(crate) enum Mark {
+    /// After the sequence `last` of the stream that was made at `created`.
+    InStream { created: String, last: u64 },
+    /// After the last change.
+    Counted,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Tenures {
+    /// Empty where positions are counted.
+    stream: String,
+    changes: u64,
+    /// A consumer with no tenure here has read its sources for longer than ids are remembered.
+    by_source: BTreeMap<String, Vec<Tenure>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Tenure {
+    consumer: String,
+    since: u64,
+    until: u64,
+    changed: Millis,
+}
+
+/// A consumer got the events after the position `since`, up to and with `until`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Span<'a> {
+    pub consumer: &'a str,
+    pub since: u64,
+    until: u64,
+}
+
+/// Those who read a source that has a newcomer, and those who did. Both are in the order that they began.
+pub(crate) struct Lineup<'a> {
+    pub readers: Vec<Span<'a>>,
+    pub departed: Vec<Span<'a>>,
+}
+
+impl Tenures {
+    pub async fn load(store: &dyn Store) -> Result<Self, StoreError> {
+        Ok(load_or_set_aside(store, KEY).await?.map(|(tenures, _)| tenures).unwrap_or_default())
+    }
+
+    /// Saves that `consumer`, which read the sources `before`, reads those `after` from `mark` on.
+    pub async fn change(
+        store: &dyn Store,
+        consumer: &str,
+        before: &[String],
+        after: &[String],
+        mark: &Mark,
+    ) -> Result<(), StoreError> {
+        loop {
+            let (mut tenures, expect) = match load_or_set_aside::<Self>(store, KEY).await? {
+                Some((tenures, revision)) => (tenures, Expect::Revision(revision)),
+                None => (Self::default(), Expect::Absent),
+            };
+            tenures.apply(consumer, before, after, mark);
+            match store.save(KEY, &tenures, expect, None).await {
+                Err(StoreError::Conflict) => {}
+                saved => return saved.map(drop),
+            }
+        }
+    }
+
+    /// The position of an event that is published now, where positions are counted.
+    pub fn position(&self) -> u64 {
+        self.changes + 1
+    }
+
+    pub fn is_in_stream(&self, created: &str) -> bool {
+        self.stream == created
+    }
+
+    /// None if none of `readers` is a newcomer, as nearly always.
+    pub fn lineup<'a>(&'a self, source: &str, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
+        let (tenures, now) = (self.by_source.get(source)?, Millis::now());
+        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now)).map(Tenure::span);
+        let (newcomers, mut departed): (Vec<_>, Vec<_>) = spans.partition(Span::is_open);
+        if newcomers.is_empty() {
+            return None;
+        }
+        let span_of = |consumer: &'a Arc<str>| {
+            let newcomer = newcomers.iter().find(|span| span.consumer == &**consumer);
+            newcomer.copied().unwrap_or(Span { consumer, since: 0, until: STILL_READING })
+        };
+        let mut readers: Vec<_> = readers.iter().map(span_of).collect();
+        readers.sort_by_key(|span| span.since);
+        departed.sort_by_key(|span| span.since);
+        Some(Lineup { readers, departed })
+    }
+
+    fn apply(&mut self, consumer: &str, before: &[String], after: &[String], mark: &Mark) {
+        let (stream, position) = match mark {
+            Mark::InStream { created, last } => (created.as_str(), *last),
+            Mark::Counted => ("", self.position()),
+        };
+        if self.stream != stream {
+            (self.stream, self.by_source) = (stream.to_owned(), BTreeMap::new());
+        }
+        self.changes += 1;
+        let now = Millis::now();
+        let tenure = |since, until| Tenure { consumer: consumer.to_owned(), since, until, changed: now };
+        for source in before.iter().chain(after).filter(|source| before.contains(source) != after.contains(source)) {
+            let tenures = self.by_source.entry(source.clone()).or_default();
+            tenures.retain(|tenure| tenure.is_recent(now));
+            let open = tenures.iter_mut().find(|tenure| tenure.consumer == consumer && tenure.span().is_open());
+            match (open, after.contains(source)) {
+                // Another replica has noted it, and may be routing to it already.
+                (Some(_), true) => {}
+                // Nothing came before the first event of a stream.
+                (None, true) => tenures.extend((position > 0).then(|| tenure(position, STILL_READING))),
+                (Some(open), false) => *open = tenure(open.since, position),
+                (None, false) => tenures.push(tenure(0, position)),
+            }
+        }
+        self.by_source.retain(|_, tenures| tenures.iter().any(|tenure| tenure.is_recent(now)));
+    }
+}
+
+impl Tenure {
+    fn is_recent(&self, now: Millis) -> bool {
+        now.since(self.changed).max(self.changed.since(now)) < DEDUPE_WINDOW
+    }
+
+    fn span(&self) -> Span<'_> {
+        Span { consumer: &self.consumer, since: self.since, until: self.until }
+    }
+}
+
+impl Span<'_> {
+    pub fn is_open(&self) -> bool {
+        self.until == STILL_READING
+    }
+}
+
+/// Whether an event was stored for all its readers before a newcomer began at `since`. Each sighting is
+/// an earlier reader, and the position of its copy if it had one.
+///
+/// If one of them lacks a copy that it should have, the sender was refused, and the event is new.
+pub(crate) fn came_before(since: u64, sightings: &[(Span, Option<u64>)]) -> bool {
+    let first = sightings.iter().filter_map(|(span, at)| at.filter(|at| *at <= span.until)).min();
+    first.filter(|first| *first <= since).is_some_and(|first| {
+        let mut readers_then = sightings.iter().filter(|(span, _)| span.since < first && first <= span.until);
+        readers_then.all(|(_, at)| at.is_some_and(|at| at <= since))
+    })
+}
