@@ -4,13 +4,16 @@
 //! a follower, and it cannot count.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::{Client, HeaderMap, Request, RequestErrorKind};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use hookspan_core::StoreError;
+use hookspan_core::{Millis, StoreError};
+use hookspan_recovery::SteadyClock;
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
@@ -22,7 +25,11 @@ const PATIENCE: Duration = Duration::from_millis(2500);
 /// The stream's description is this, and then the format version.
 const DESCRIPTION: &str = "hookspan state, format ";
 
+const FULL: &str = "NATS has reached its storage limit";
+
+const ACCOUNT_IS_FULL: u32 = 10002;
 const NO_PEERS_YET: u32 = 10005;
+const SERVER_IS_FULL: u32 = 10023;
 const NO_MESSAGE: u32 = 10037;
 const NO_SEQUENCE: u32 = 10043;
 const NAME_IN_USE: u32 = 10058;
@@ -38,10 +45,20 @@ pub struct Stream {
     pub replicas: usize,
     /// How long a listing of subjects may take.
     pub listing_patience: Duration,
+    /// The server's time.
+    pub clock: Arc<Mutex<SteadyClock>>,
+}
+
+/// The account's file storage, in bytes of one copy.
+#[derive(Clone, Copy, Default)]
+pub struct Account {
+    pub used: u64,
+    pub limit: Option<u64>,
 }
 
 pub struct Message {
     pub sequence: u64,
+    pub time: Option<Millis>,
     pub headers: HeaderMap,
     pub data: Bytes,
 }
@@ -57,6 +74,16 @@ struct Reply {
     state: Subjects,
     cluster: Option<Cluster>,
     total: u64,
+    storage: u64,
+    limits: Limits,
+    /// An account's limits for each number of copies, as `R3`, in place of the plain ones.
+    tiers: BTreeMap<String, Reply>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Limits {
+    max_storage: i64,
 }
 
 #[derive(Default, Deserialize)]
@@ -71,6 +98,7 @@ struct ApiError {
 #[serde(default)]
 struct Stored {
     seq: u64,
+    time: String,
     hdrs: String,
     data: String,
 }
@@ -137,6 +165,10 @@ impl Stream {
         if reply.fails_with(WRONG_LAST_SEQUENCE) || reply.fails_with(RIVAL_IN_FLIGHT) {
             return Err(StoreError::Conflict);
         }
+        let is_at_own_limit = reply.error.as_ref().is_some_and(|error| error.description.contains("maximum bytes"));
+        if is_at_own_limit || reply.fails_with(ACCOUNT_IS_FULL) || reply.fails_with(SERVER_IS_FULL) {
+            return Err(self.full());
+        }
         Ok(self.succeeded(reply)?.seq)
     }
 
@@ -157,7 +189,12 @@ impl Stream {
                 headers.insert(name, value);
             }
         }
-        Ok(Some(Message { sequence: stored.seq, headers, data: decode(stored.data)?.into() }))
+        Ok(Some(Message {
+            sequence: stored.seq,
+            time: Millis::parse(&stored.time),
+            headers,
+            data: decode(stored.data)?.into(),
+        }))
     }
 
     /// Removes one message. False if it was gone already.
@@ -182,6 +219,23 @@ impl Stream {
             return Err(self.unavailable("it has no leader"));
         }
         Ok((reply.state.subjects.into_keys().collect(), reply.total))
+    }
+
+    pub async fn account(&self) -> Result<Account, StoreError> {
+        let reply = self.succeeded(self.request("$JS.API.INFO".into(), None, Bytes::new(), PATIENCE).await?)?;
+        let copies = self.replicas as u64;
+        // Every copy counts as used. A tier's limit is for one copy, and the plain one for all.
+        let (usage, per) = reply.tiers.get(&format!("R{copies}")).map_or((&reply, copies), |tier| (tier, 1));
+        let limit = u64::try_from(usage.limits.max_storage).ok().filter(|&limit| limit > 0);
+        Ok(Account { used: usage.storage / copies, limit: limit.map(|limit| limit / per) })
+    }
+
+    pub fn now(&self) -> Millis {
+        self.clock.lock().now()
+    }
+
+    pub fn full(&self) -> StoreError {
+        self.unavailable(FULL)
     }
 
     pub fn unavailable(&self, why: impl std::fmt::Display) -> StoreError {
@@ -263,6 +317,11 @@ impl Stream {
             Err(error) => Err(self.unavailable(error)),
         }
     }
+}
+
+/// Whether it came from [`Stream::full`]. The write was then not made.
+pub fn is_full(error: &StoreError) -> bool {
+    matches!(error, StoreError::Unavailable(why) if why.ends_with(FULL))
 }
 
 impl Reply {

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use hookspan_core::{Entry, Expect, Millis, Revision, StoreError, Uid};
 use serde_json::json;
 
-use super::api::Stream;
+use super::api::{Stream, is_full};
 use crate::key;
 
 const EXPIRES: &str = "Hookspan-Expires";
@@ -48,17 +48,17 @@ impl Head {
         Self { revision, chunks: header(CHUNKS).split(',').filter_map(|n| n.parse().ok()).collect(), expires, data }
     }
 
-    pub fn is_live(&self) -> bool {
-        self.expires.is_none_or(|expires| Millis::now() < expires)
+    pub fn is_live(&self, stream: &Stream) -> bool {
+        self.expires.is_none_or(|expires| stream.now() < expires)
     }
 }
 
-fn live_revision(head: Option<&Head>) -> Option<Revision> {
-    head.filter(|head| head.is_live()).map(|head| head.revision)
-}
-
 impl Bucket {
-    fn subject(&self, key: &str) -> String {
+    fn live_revision(&self, head: Option<&Head>) -> Option<Revision> {
+        head.filter(|head| head.is_live(&self.0)).map(|head| head.revision)
+    }
+
+    pub fn subject(&self, key: &str) -> String {
         format!("$KV.{}.{}", self.0.bucket, key.replace('/', "."))
     }
 
@@ -69,9 +69,9 @@ impl Bucket {
 
     pub async fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
         let mut incomplete = None;
-        'record: while let Some(head) = self.head(key).await?.filter(Head::is_live) {
+        'record: while let Some(head) = self.head(key).await?.filter(|head| head.is_live(&self.0)) {
             if incomplete.replace(head.revision) == Some(head.revision) {
-                return Err(StoreError::Refused(format!("the state record {key} is damaged: a part of it is missing")));
+                return Err(StoreError::damaged(key, "a part of it is missing"));
             }
             let mut value = Vec::from(head.data);
             for sequence in head.chunks {
@@ -79,7 +79,8 @@ impl Bucket {
                 let Some(chunk) = self.0.message(json!({"seq": sequence})).await? else { continue 'record };
                 value.extend_from_slice(&chunk.data);
             }
-            return Ok(Some(Entry { value: value.into(), revision: head.revision, expires: head.expires }));
+            let expires = head.expires.map(|at| self.0.clock.lock().time_of_day(at));
+            return Ok(Some(Entry { value: value.into(), revision: head.revision, expires }));
         }
         Ok(None)
     }
@@ -95,7 +96,7 @@ impl Bucket {
         let is_large = value.len() > chunk_size;
         // A small unconditional put saves the read. If it replaces a large value, the sweep finds the chunks.
         let old = if expect == Expect::Any && !is_large { None } else { self.head(key).await? };
-        key::meets(expect, live_revision(old.as_ref()))?;
+        key::meets(expect, self.live_revision(old.as_ref()))?;
 
         let mut headers = HeaderMap::new();
         let mut chunks = Vec::new();
@@ -105,18 +106,25 @@ impl Bucket {
             while !value.is_empty() {
                 let subject = self.subject(&format!("{HIDDEN}chunk/{}", Uid::random()));
                 let chunk = value.split_to(chunk_size.min(value.len()));
-                chunks.push(self.0.publish(subject, of.clone(), chunk, None).await?);
+                match self.0.publish(subject, of.clone(), chunk, None).await {
+                    Ok(sequence) => chunks.push(sequence),
+                    Err(error) => {
+                        self.discard(&chunks).await;
+                        return Err(error);
+                    }
+                }
             }
             headers.insert(CHUNKS, chunks.iter().map(u64::to_string).collect::<Vec<_>>().join(","));
         }
         if let Some(ttl) = ttl {
-            headers.insert(EXPIRES, (Millis::now() + ttl).0.to_string());
+            headers.insert(EXPIRES, (self.0.now() + ttl).0.to_string());
         }
         let after = (expect != Expect::Any).then(|| old.as_ref().map_or(0, |old| old.revision));
         let written = self.0.publish(self.subject(key), headers, value, after).await;
         match (&written, old) {
             (Ok(_), Some(old)) => self.discard(&old.chunks).await,
             (Err(StoreError::Conflict), _) => self.discard(&chunks).await,
+            (Err(error), _) if is_full(error) => self.discard(&chunks).await,
             // After any other failure the record may have landed, so its chunks stay.
             _ => {}
         }
@@ -125,7 +133,7 @@ impl Bucket {
 
     pub async fn delete(&self, key: &str, expect: Expect) -> Result<(), StoreError> {
         let head = self.head(key).await?;
-        key::meets(expect, live_revision(head.as_ref()))?;
+        key::meets(expect, self.live_revision(head.as_ref()))?;
         match head {
             Some(head) if !self.remove(&head).await? && matches!(expect, Expect::Revision(_)) => {
                 Err(StoreError::Conflict)

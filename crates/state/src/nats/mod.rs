@@ -6,21 +6,26 @@
 
 mod api;
 mod bucket;
+mod clock;
+mod room;
 mod sweep;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use hookspan_core::{Entry, Expect, Revision, Store, StoreError, Write};
+use hookspan_recovery::SteadyClock;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use self::api::Stream;
+use self::api::{Stream, is_full};
 use self::bucket::Bucket;
+use self::room::Room;
 use crate::{Options, key};
 
 /// The kinds in the signals bucket. This list is part of the stored format.
@@ -33,11 +38,16 @@ const LARGE_COUNT_KEPT: Duration = Duration::from_secs(10);
 /// How many records are looked up at once, to be deleted.
 const LOOK_AHEAD: usize = 32;
 
+/// An essential write may need both reserves, and may meet another replica that is writing one.
+const ESSENTIAL_TRIES: u32 = 5;
+const BETWEEN_TRIES: Duration = Duration::from_millis(25);
+
 pub struct NatsStore {
     signals: Bucket,
     records: Bucket,
     large_counts: Mutex<HashMap<String, (u64, Instant)>>,
-    _sweepers: JoinSet<()>,
+    room: Arc<Room>,
+    _upkeep: JoinSet<()>,
 }
 
 impl NatsStore {
@@ -46,18 +56,31 @@ impl NatsStore {
             return Err(StoreError::Refused("--namespace takes letters, digits, `-` and `_`".into()));
         }
         let client = hookspan_bus::nats::connect(url, &options.access, "state").await.map_err(crate::from_bus)?;
+        let clock = Arc::new(Mutex::new(SteadyClock::new(0)));
         let bucket = |name: &str, listing_patience| {
             let bucket = format!("{}_{name}", options.namespace);
-            Bucket(Stream { client: client.clone(), bucket, replicas: options.replicas.max(1), listing_patience })
+            Bucket(Stream {
+                client: client.clone(),
+                bucket,
+                replicas: options.replicas.max(1),
+                listing_patience,
+                clock: clock.clone(),
+            })
         };
         let signals = bucket("signals", Duration::from_secs(2));
         let records = bucket("state", Duration::from_secs(8));
-        let mut sweepers = JoinSet::new();
-        for bucket in [&signals, &records] {
-            bucket.0.declare().await?;
-            sweepers.spawn(sweep::keep_swept(bucket.clone()));
-        }
-        Ok(Self { signals, records, large_counts: Mutex::default(), _sweepers: sweepers })
+        signals.0.declare().await?;
+        records.0.declare().await?;
+        clock::read(&signals).await;
+        let room = Arc::new(Room::new(records.clone()));
+        room.look().await;
+
+        let (mut upkeep, followed) = (JoinSet::new(), room.clone());
+        upkeep.spawn(sweep::keep_swept(signals.clone()));
+        upkeep.spawn(sweep::keep_swept(records.clone()));
+        upkeep.spawn(clock::follow(signals.clone()));
+        upkeep.spawn(async move { followed.follow().await });
+        Ok(Self { signals, records, large_counts: Mutex::default(), room, _upkeep: upkeep })
     }
 
     fn bucket(&self, key: &str) -> &Bucket {
@@ -80,7 +103,24 @@ impl Store for NatsStore {
         ttl: Option<Duration>,
     ) -> Result<Revision, StoreError> {
         key::check(key)?;
-        self.bucket(key).put(key, value, expect, ttl).await
+        let is_essential = key::is_essential(key);
+        if !is_essential {
+            self.room.admit((key.len() + value.len()) as u64).await?;
+        }
+        let mut tries = 0;
+        loop {
+            let began = Instant::now();
+            let written = self.bucket(key).put(key, value.clone(), expect, ttl).await;
+            if !written.as_ref().is_err_and(is_full) {
+                return written;
+            }
+            self.room.make_room(is_essential, began).await?;
+            tries += 1;
+            if !is_essential || tries == ESSENTIAL_TRIES {
+                return written;
+            }
+            tokio::time::sleep(BETWEEN_TRIES * tries).await;
+        }
     }
 
     async fn delete(&self, key: &str, expect: Expect) -> Result<(), StoreError> {
@@ -96,7 +136,7 @@ impl Store for NatsStore {
         let runs: Vec<_> = writes.chunk_by(deletes).flat_map(|run| run.chunks(LOOK_AHEAD)).collect();
         for run in runs {
             if let [Write::Put { key, value }] = run {
-                self.bucket(key).put(key, value.clone(), Expect::Any, None).await?;
+                self.put(key, value.clone(), Expect::Any, None).await?;
                 continue;
             }
             let heads = try_join_all(run.iter().map(key::of).map(|key| self.bucket(key).head(key))).await?;
@@ -137,5 +177,9 @@ impl Store for NatsStore {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    async fn room(&self) -> Option<u64> {
+        self.room.left()
     }
 }

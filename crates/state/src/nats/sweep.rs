@@ -11,6 +11,7 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use hookspan_core::{Expect, StoreError};
 
+use super::api::is_full;
 use super::bucket::{Bucket, CHUNK_OF, Head};
 
 const EVERY: Duration = Duration::from_secs(300);
@@ -33,6 +34,8 @@ async fn sweep(bucket: &Bucket) -> Result<(), async_nats::Error> {
     let last_sweep = bucket.head(SWEPT).await?.map_or(0, |head| head.revision);
     let end = match bucket.put(SWEPT, Bytes::new(), Expect::Absent, Some(EVERY)).await {
         Err(StoreError::Conflict) => return Ok(()),
+        // A full server takes no note of the sweep, and needs it most.
+        Err(error) if is_full(&error) => u64::MAX,
         claimed => claimed?,
     };
     if end == 1 {
@@ -63,7 +66,7 @@ async fn sweep(bucket: &Bucket) -> Result<(), async_nats::Error> {
                 Some(key) if reached < last_sweep => {
                     bucket.head(key.as_str()).await?.is_none_or(|record| !record.chunks.contains(&reached))
                 }
-                _ => !head.is_live(),
+                _ => !head.is_live(&bucket.0),
             };
             if is_waste {
                 bucket.remove(&head).await?;

@@ -4,6 +4,7 @@
 
 mod address;
 mod pool;
+mod room;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
 use self::pool::{Parameter, Pool};
+use self::room::Room;
 use crate::{Options, key};
 
 const CONNECTIONS: usize = 8;
@@ -35,7 +37,8 @@ const REPLACE: &str = "ON CONFLICT (namespace, key) DO UPDATE
 
 pub struct PostgresStore {
     table: Arc<Table>,
-    _sweeper: JoinSet<()>,
+    room: Arc<Room>,
+    _upkeep: JoinSet<()>,
 }
 
 struct Table {
@@ -90,14 +93,18 @@ impl PostgresStore {
         let (config, tls) = address::read(url, &options.access)?;
         let table = Arc::new(Table { pool: Pool::new(config, tls, CONNECTIONS), namespace: options.namespace.clone() });
         table.pool.declare().await?;
-        let mut sweeper = JoinSet::new();
-        sweeper.spawn(table.clone().keep_swept());
-        Ok(Self { table, _sweeper: sweeper })
+        let room = Arc::new(Room::default());
+        room.set_aside(&table.pool).await;
+        let mut upkeep = JoinSet::new();
+        upkeep.spawn(table.clone().keep_swept());
+        let (kept, of) = (room.clone(), table.clone());
+        upkeep.spawn(async move { kept.keep_reclaiming(&of.pool).await });
+        Ok(Self { table, room, _upkeep: upkeep })
     }
 
     pub fn with_own_connections(&self) -> Self {
         let table = Table { pool: self.table.pool.another(LEASE_CONNECTIONS), namespace: self.table.namespace.clone() };
-        Self { table: Arc::new(table), _sweeper: JoinSet::new() }
+        Self { table: Arc::new(table), room: self.room.clone(), _upkeep: JoinSet::new() }
     }
 }
 
@@ -145,7 +152,9 @@ impl Store for PostgresStore {
         };
         let ttl = ttl.map(|ttl| ttl.as_millis().min(1 << 62) as i64);
         let parameters: [Parameter; 3] = [(&key, Type::TEXT), (&&value[..], Type::BYTEA), (&ttl, Type::INT8)];
-        number(self.table.query(&sql, &parameters).await?.first().ok_or(StoreError::Conflict)?)
+        let rows =
+            self.room.write(&self.table.pool, key::is_essential(key), || self.table.query(&sql, &parameters)).await?;
+        number(rows.first().ok_or(StoreError::Conflict)?)
     }
 
     async fn delete(&self, key: &str, expect: Expect) -> Result<(), StoreError> {
@@ -173,7 +182,8 @@ impl Store for PostgresStore {
             changes.insert(key::of(write), value);
             bytes += value.map_or(0, <[u8]>::len);
             if bytes >= STATEMENT_BYTES || changes.len() == STATEMENT_ROWS || index + 1 == writes.len() {
-                self.table.apply(&changes).await?;
+                let is_essential = changes.iter().all(|(key, value)| value.is_none() || key::is_essential(key));
+                self.room.write(&self.table.pool, is_essential, || self.table.apply(&changes)).await?;
                 (changes, bytes) = (BTreeMap::new(), 0);
             }
         }
@@ -190,5 +200,9 @@ impl Store for PostgresStore {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    async fn room(&self) -> Option<u64> {
+        self.room.left()
     }
 }

@@ -16,6 +16,8 @@ use crate::FORMAT;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
+const FULL: &str = "the disk of PostgreSQL is full";
+
 /// The server gives up before we do, so that a write which timed out does not land later. And a
 /// commit is durable even on a server that is set not to wait for its disk.
 const SESSION: &str = "
@@ -138,7 +140,15 @@ fn is_refusal(error: &Error) -> bool {
     }
 }
 
+/// Whether the server had no room for the statement.
+pub fn is_full(error: &StoreError) -> bool {
+    matches!(error, StoreError::Unavailable(why) if why.starts_with(FULL))
+}
+
 fn outage(error: &Error) -> StoreError {
+    if error.code() == Some(&SqlState::DISK_FULL) {
+        return StoreError::Unavailable(format!("{FULL} ({})", describe(error)));
+    }
     StoreError::Unavailable(describe(error))
 }
 

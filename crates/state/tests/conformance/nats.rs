@@ -1,3 +1,5 @@
+mod room;
+
 use std::process::Command;
 use std::time::Duration;
 
@@ -24,9 +26,14 @@ struct Nats {
 
 impl Nats {
     fn start(variable: &str, nodes: usize) -> Self {
+        Self::configured(variable, nodes, "debug: false")
+    }
+
+    fn configured(variable: &str, nodes: usize, config: &str) -> Self {
         let program =
             std::env::var(variable).unwrap_or_else(|_| panic!("set {variable} to a nats-server, or use tests/run"));
         let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("nats.conf"), config).unwrap();
         let ports: Vec<_> = (0..nodes).map(|_| [Port::free(), Port::free()]).collect();
         let urls = |which: usize| -> Vec<_> {
             ports.iter().map(|ports| format!("nats://127.0.0.1:{}", ports[which].number)).collect()
@@ -35,6 +42,7 @@ impl Nats {
             let mut command = Command::new(&program);
             command.args(["-a", "127.0.0.1", "-js", "-p", &port.number.to_string(), "-n", &format!("n{node}")]);
             command.arg("-sd").arg(folder.path().join(node.to_string()));
+            command.arg("-c").arg(folder.path().join("nats.conf"));
             if nodes > 1 {
                 command.args(["--cluster_name", "test", "--cluster", &urls(1)[node], "--routes", &urls(1).join(",")]);
             }
@@ -55,10 +63,11 @@ impl Nats {
         serde_json::from_slice(&reply.payload).unwrap()
     }
 
-    /// How many messages the bucket holds, besides the note of its last sweep.
+    /// How many messages the bucket holds, besides the note of its last sweep, and its reserves in four parts each.
     async fn messages(&self) -> usize {
         let info = self.api("INFO", json!({"subjects_filter": ">"})).await;
         info["state"]["subjects"].as_object().map_or(0, |all| all.keys().filter(|s| !s.ends_with("=swept")).count())
+            - 10
     }
 }
 

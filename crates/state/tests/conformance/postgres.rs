@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use hookspan_core::store::ESSENTIAL;
 use hookspan_core::{Expect, StoreError};
 use rustix::process::{Signal, getuid};
 use tempfile::TempDir;
 use tokio_postgres::{NoTls, Row};
 
 use crate::servers::{Port, Server};
-use crate::{Place, conforms_when_shared, patiently, set, until};
+use crate::{Place, conforms_when_shared, delete, patiently, set, until};
 
 struct Postgres {
     server: Server,
@@ -46,6 +47,11 @@ fn run(line: &str, folder: &Path) {
 impl Postgres {
     /// With `tls`, every database needs TLS, and `template1` a client certificate too.
     fn start(tls: bool) -> Self {
+        Self::start_under(tls, None)
+    }
+
+    /// `wrapper` is a shell script that sets up a namespace, and runs the server, which is its arguments.
+    fn start_under(tls: bool, wrapper: Option<&str>) -> Self {
         let (folder, port) = (tempfile::tempdir().unwrap(), Port::free());
         let path = folder.path();
         if getuid().is_root() {
@@ -53,6 +59,11 @@ impl Postgres {
         }
         run("initdb -D db -U hookspan -A trust --no-sync", path);
         let mut server = command("postgres", path);
+        if let Some(script) = wrapper {
+            let program = server.get_program().to_owned();
+            server = command("unshare", path);
+            server.args(["-rm", "sh", "-c", script, "sh"]).arg(program);
+        }
         server.args(["-D", "db", "-h", "127.0.0.1", "-k", "", "-N", "200", "-p", &port.number.to_string()]);
         if tls {
             let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
@@ -123,4 +134,41 @@ async fn tls_is_used_when_offered_and_checked_when_required() {
     let certified =
         guarded.with(|options| (options.access.cert, options.access.key) = (file("client.crt"), file("client.key")));
     set(&*certified.open().await.store, "a", "b").await;
+}
+
+#[tokio::test]
+#[ignore = "needs postgresql and user namespaces"]
+async fn a_store_that_filled_its_disk_takes_essentials_starts_and_recovers() {
+    let on_a_small_disk = r#"mkdir small && mount -t tmpfs -o size=24m tmpfs small && exec unshare --map-user=1 "$@""#;
+    let postgres = Postgres::start_under(false, Some(on_a_small_disk));
+    postgres.place.fresh().open().await.close().await;
+    postgres.sql(&format!("CREATE TABLESPACE small LOCATION '{}/small'", postgres.folder.path().display())).await;
+    postgres.sql("CREATE DATABASE small TABLESPACE small").await;
+    let place = postgres
+        .place
+        .with(|options| options.url = postgres.url.strip_suffix("postgres").unwrap().to_owned() + "small");
+    let (state, other) = (place.open().await, place.open().await);
+    let (store, mut count) = (&*state.store, 0);
+    // PostgreSQL would compress a pattern.
+    let noise = |size| Bytes::from_iter((0..size).map(|_| fastrand::u8(..)));
+    let event = noise(100_000);
+
+    for writer in [store, &*other.store].repeat(4) {
+        while writer.put(&format!("wait/{count}"), event.clone(), Expect::Any, None).await.is_ok() {
+            count += 1;
+        }
+        assert_eq!(writer.room().await, Some(0));
+        for kind in ESSENTIAL.repeat(10) {
+            set(writer, &format!("{kind}/{}", fastrand::u64(..)), noise(1000)).await;
+        }
+    }
+    assert!(count > 50, "{count}");
+    let restarted = place.open().await;
+    assert!(restarted.leases.lock("a").await.unwrap().is_held());
+
+    store.write((0..count).map(|n| delete(format!("wait/{n}"))).collect()).await.unwrap();
+    for store in [store, &*other.store, &*restarted.store] {
+        until("roomy", async || store.room().await.is_none()).await;
+        patiently(async || store.put("wait/more", event.clone(), Expect::Any, None).await).await.unwrap();
+    }
 }
