@@ -44,7 +44,7 @@ impl Echoes {
     pub fn decode(&self, body: Bytes) -> Result<Arc<Event>, BusError> {
         match self.take(&body) {
             Some(event) => Ok(event),
-            None => Event::from_bus(body).map(Arc::new).map_err(|error| BusError::Refused(error.to_string())),
+            None => crate::envelope::read(body).map_err(|error| BusError::Refused(error.to_string())),
         }
     }
 

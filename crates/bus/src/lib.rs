@@ -8,6 +8,7 @@ mod amqp;
 mod broker;
 mod echoes;
 pub mod embedded;
+mod envelope;
 mod feed;
 pub mod nats;
 mod routes;

@@ -26,7 +26,7 @@ pub struct LogFile {
     dir: PathBuf,
     reserve: Reserve,
     /// SQLite's own lock is let go during a salvage.
-    _lock: File,
+    lock: File,
 }
 
 pub enum Fault {
@@ -92,7 +92,7 @@ impl LogFile {
         let _ = File::options().write(true).create_new(true).mode(0o600).open(&path);
 
         let reserve = Reserve::new(dir, "bus.reserve", RESERVE);
-        let mut file = Self { log: None, dir: dir.to_owned(), reserve, _lock: lock };
+        let mut file = Self { log: None, dir: dir.to_owned(), reserve, lock };
         let mut stored = file.finish(Log::load);
         if let Some(cause) = stored.as_ref().err().and_then(Fault::damage) {
             file.salvage(&cause).map_err(|error| {
@@ -151,14 +151,22 @@ impl LogFile {
 
     pub fn into_thread(mut self) -> Result<LogThread, BusError> {
         let (jobs, queue) = mpsc::channel::<Job>();
-        let thread = std::thread::Builder::new().name("bus".into()).spawn(move || {
-            queue.into_iter().for_each(|job| job(&mut self));
-            // The room that SQLite's log had goes to the reserve, for the next start.
-            self.log = None;
-            self.reserve.fill();
-        });
+        let thread = std::thread::Builder::new()
+            .name("bus".into())
+            .spawn(move || queue.into_iter().for_each(|job| job(&mut self)));
         let thread = thread.map_err(|error| BusError::Refused(format!("cannot start the bus's thread: {error}")))?;
         Ok(LogThread { jobs, thread })
+    }
+}
+
+impl Drop for LogFile {
+    fn drop(&mut self) {
+        // The room that SQLite's log had goes to the reserve, for the next start.
+        if self.log.take().is_some() {
+            self.reserve.fill();
+        }
+        // Closing is not enough while a child process that is being started has a copy of it.
+        let _ = self.lock.unlock();
     }
 }
 

@@ -5,10 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use hookspan_core::bus::{DEDUPE_WINDOW, WINDOW};
-use hookspan_core::event::UNREADABLE;
 use hookspan_core::{Event, Millis};
 use hookspan_recovery::SteadyClock;
-use hookspan_recovery::damage::Place;
 use rusqlite::types::Type;
 use rusqlite::{Connection, Row, params};
 use serde::de::DeserializeOwned;
@@ -268,14 +266,8 @@ impl Log {
             if routes.contains(&(number(row, 1)? as usize)) {
                 let envelope: Vec<u8> = row.get(2)?;
                 bytes += envelope.len();
-                match Event::from_bus(envelope.into()) {
-                    Ok(event) => {
-                        if event.attributes().kind == UNREADABLE && event.attributes().source == "bus" {
-                            Place::Bus
-                                .report("an event on the bus is damaged; what is left of it becomes a dead letter");
-                        }
-                        events.push((seq, Arc::new(event)));
-                    }
+                match crate::envelope::read(envelope.into()) {
+                    Ok(event) => events.push((seq, event)),
                     Err(error) if events.is_empty() => return Err(Fault::Refused(error.to_string())),
                     Err(_) => return Ok((from..seq, events)),
                 }

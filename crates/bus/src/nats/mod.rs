@@ -54,7 +54,7 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
     }
     let stream = Arc::new(Stream::open(client, options).await?);
     let bus = NatsBus {
-        room: (store.is_shared() && stream.has_state_beside().await?).then(|| SharedRoom::new(store.clone())),
+        room: (store.is_shared() && stream.has_state_beside().await).then(|| SharedRoom::new(store.clone())),
         stream,
         routes: Arc::new(Routes::load(store).await?),
         publishing: RwLock::default(),

@@ -137,9 +137,10 @@ impl Stream {
         tenures.is_in_stream(&self.created.read())
     }
 
-    /// Whether the state's buckets are on these servers, and so share their room.
-    pub async fn has_state_beside(&self) -> Result<bool, BusError> {
-        Ok(self.request(format!("$JS.API.STREAM.INFO.KV_{}_signals", self.namespace), Value::Null).await?.is_ok())
+    /// Whether the state's buckets may be on these servers, and so share their room.
+    pub async fn has_state_beside(&self) -> bool {
+        let reply = self.request(format!("$JS.API.STREAM.INFO.KV_{}_signals", self.namespace), Value::Null).await;
+        !matches!(reply, Ok(Err(error)) if error.err_code == STREAM_NOT_FOUND)
     }
 
     async fn info(&self) -> Result<Option<Value>, BusError> {

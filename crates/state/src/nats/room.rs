@@ -88,7 +88,10 @@ impl Room {
         let is_allowed = level == Level::Everything
             || (level == Level::Finishing && self.bucket.head(FOR_ESSENTIALS).await?.is_some());
         // At an account's limit, 2.9 drops the old value too, so no write may get that far.
-        if is_allowed && (self.fits(bytes) || self.measure().await.is_ok_and(|()| self.fits(bytes))) {
+        if is_allowed && !self.fits(bytes) {
+            self.measure().await;
+        }
+        if is_allowed && self.fits(bytes) {
             self.known.lock().account.used += bytes;
             return Ok(());
         }
@@ -137,7 +140,7 @@ impl Room {
             level < Level::Everything || account.limit.is_some() || measured.is_none_or(|at| at.elapsed() > LOOK_AGAIN)
         };
         if is_due {
-            self.measure().await?;
+            self.measure().await;
         }
         let reserves = &mut *self.changing.lock().await;
         let mut level = Level::Everything;
@@ -172,7 +175,7 @@ impl Room {
                 Err(_) => {}
             }
             // A server that is full with so little on it is a small one, and gets a reserve to match.
-            self.measure().await?;
+            self.measure().await;
             let used = self.known.lock().account.used;
             reserves.size = (used / 8).clamp(SMALLEST_RESERVE, RESERVE);
             if reserves.size > size / 2 {
@@ -196,11 +199,11 @@ impl Room {
         limit.is_none_or(|limit| used + bytes + (limit / 32).min(RESERVE) <= limit)
     }
 
-    async fn measure(&self) -> Result<(), StoreError> {
-        let account = self.bucket.0.account().await?;
+    /// The reserves work without it, for a user who may not ask.
+    async fn measure(&self) {
+        let account = self.bucket.0.account().await;
         let mut known = self.known.lock();
-        (known.account, known.measured) = (account, Some(Instant::now()));
-        Ok(())
+        (known.account, known.measured) = (account.unwrap_or(known.account), Some(Instant::now()));
     }
 
     fn set_level(&self, level: Level) {

@@ -54,7 +54,12 @@ impl Database {
         let (path, reserve) = (claimed.database(), Reserve::new(folder, "state.reserve", RESERVE));
         let mut database = Self { table: None, path, reserve, room, salvaged: None, _folder: claimed };
         database.commit(Need::Nothing, |_| Ok(()))?;
+        database.reserve.fill();
         Ok(database)
+    }
+
+    pub fn is_short_of_room(&self) -> bool {
+        self.room.left() == Some(0)
     }
 
     /// Counts the rows that were ever changed, give or take a salvage.
@@ -88,13 +93,14 @@ impl Database {
         })
     }
 
-    /// Moves the log into the file, which is when that shrinks.
+    /// Moves the log into the file, which is when that shrinks. The reserve has first call on the room.
     pub fn checkpoint(&mut self) {
         if let Some(table) = &self.table
             && table.checkpoint().is_err()
         {
             let _ = self.reserve.lend(|| table.checkpoint());
         }
+        self.reserve.fill();
     }
 
     fn commit_in_room<T>(

@@ -15,8 +15,9 @@ const MOST_CALLS: usize = 512;
 /// How long after a change the log is checkpointed and expired records are swept.
 const TIDY_AFTER: Duration = Duration::from_secs(1);
 
-/// Tidying is done in parts, since calls wait meanwhile, and each part must fit in the disk's reserve.
-const MOST_SWEPT: u32 = 250;
+/// Tidying is done in parts, since calls wait meanwhile. On a full disk each part must fit in the reserve.
+const MOST_SWEPT: u32 = 2000;
+const MOST_SWEPT_WHEN_SHORT: u32 = 200;
 const MOST_PAGES_CUT: u32 = 256;
 const BETWEEN_PARTS: Duration = Duration::from_millis(2);
 
@@ -96,9 +97,10 @@ impl Worker {
 
     /// Sweeps, shrinks and checkpoints. With nothing left to expire, the thread then sleeps until the next call.
     fn tidy(&mut self) {
+        let most = if self.database.is_short_of_room() { MOST_SWEPT_WHEN_SHORT } else { MOST_SWEPT };
         let tidied = self.database.commit(Need::Nothing, |table| {
             table.save_clock()?;
-            table.sweep(MOST_SWEPT)?;
+            table.sweep(most)?;
             Ok((table.shrink(MOST_PAGES_CUT)?, table.until_next_expiry()?))
         });
         self.database.checkpoint();
