@@ -40,6 +40,7 @@ const LOOK_AHEAD: usize = 32;
 
 /// An essential write may need both reserves, and may meet another replica that is writing one.
 const ESSENTIAL_TRIES: u32 = 5;
+const FINISHING_TRIES: u32 = 2;
 const BETWEEN_TRIES: Duration = Duration::from_millis(25);
 
 pub struct NatsStore {
@@ -103,20 +104,29 @@ impl Store for NatsStore {
         ttl: Option<Duration>,
     ) -> Result<Revision, StoreError> {
         key::check(key)?;
-        let is_essential = key::is_essential(key);
-        if !is_essential {
-            self.room.admit((key.len() + value.len()) as u64).await?;
-        }
+        let (is_essential, bytes) = (key::is_essential(key), (key.len() + value.len()) as u64);
+        // A caller who writes though there is no room is finishing an event, which is what a reserve is for.
+        let is_finishing = self.room.left().is_some_and(|room| room < bytes);
+        let most_tries = if is_essential {
+            ESSENTIAL_TRIES
+        } else if is_finishing {
+            FINISHING_TRIES
+        } else {
+            1
+        };
         let mut tries = 0;
         loop {
             let began = Instant::now();
-            let written = self.bucket(key).put(key, value.clone(), expect, ttl).await;
+            let written = match if is_essential { Ok(()) } else { self.room.admit(bytes).await } {
+                Ok(()) => self.bucket(key).put(key, value.clone(), expect, ttl).await,
+                Err(refusal) => Err(refusal),
+            };
             if !written.as_ref().is_err_and(is_full) {
                 return written;
             }
             self.room.make_room(is_essential, began).await?;
             tries += 1;
-            if !is_essential || tries == ESSENTIAL_TRIES {
+            if tries == most_tries {
                 return written;
             }
             tokio::time::sleep(BETWEEN_TRIES * tries).await;

@@ -95,14 +95,10 @@ impl Room {
             self.known.lock().account.used += bytes;
             return Ok(());
         }
-        self.known.lock().refused = Some(Instant::now());
-        if level == Level::Everything {
-            self.make_room(false, Instant::now()).await?;
-        }
         Err(self.bucket.0.full())
     }
 
-    /// Gives up a reserve, since the server has refused a write that was begun at `began`.
+    /// Gives up a reserve, since a write that was begun at `began` did not fit.
     pub async fn make_room(&self, is_essential: bool, began: Instant) -> Result<(), StoreError> {
         self.known.lock().refused = Some(Instant::now());
         let mut reserves = self.changing.lock().await;

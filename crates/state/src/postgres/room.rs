@@ -84,7 +84,10 @@ impl Room {
             if !self.known.lock().is_short {
                 continue;
             }
-            let _ = pool.query(VACUUM, &[]).await;
+            // A vacuum needs a few pages for its maps.
+            if let Err(error) = self.write(pool, true, || pool.query(VACUUM, &[])).await {
+                tracing::debug!(%error, "cannot vacuum the state");
+            }
             let _lending = self.lending.lock().await;
             if !pool.query(FILL, &[]).await.is_err_and(|error| is_full(&error)) && self.left().is_none() {
                 self.known.lock().is_short = false;

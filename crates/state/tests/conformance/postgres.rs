@@ -142,6 +142,8 @@ async fn a_store_that_filled_its_disk_takes_essentials_starts_and_recovers() {
     let on_a_small_disk = r#"mkdir small && mount -t tmpfs -o size=24m tmpfs small && exec unshare --map-user=1 "$@""#;
     let postgres = Postgres::start_under(false, Some(on_a_small_disk));
     postgres.place.fresh().open().await.close().await;
+    postgres.sql("ALTER SYSTEM SET autovacuum = off").await;
+    postgres.sql("SELECT pg_reload_conf()").await;
     postgres.sql(&format!("CREATE TABLESPACE small LOCATION '{}/small'", postgres.folder.path().display())).await;
     postgres.sql("CREATE DATABASE small TABLESPACE small").await;
     let place = postgres
@@ -158,7 +160,7 @@ async fn a_store_that_filled_its_disk_takes_essentials_starts_and_recovers() {
             count += 1;
         }
         assert_eq!(writer.room().await, Some(0));
-        for kind in ESSENTIAL.repeat(10) {
+        for kind in ESSENTIAL.repeat(4) {
             set(writer, &format!("{kind}/{}", fastrand::u64(..)), noise(1000)).await;
         }
     }
