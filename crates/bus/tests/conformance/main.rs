@@ -8,6 +8,7 @@ mod every_bus;
 mod faults;
 mod rig;
 mod servers;
+mod words;
 
 /// Makes a test of each rule, on one kind of bus.
 macro_rules! rules {
