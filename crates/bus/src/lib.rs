@@ -8,9 +8,11 @@ mod amqp;
 mod broker;
 mod echoes;
 pub mod embedded;
+mod envelope;
 mod feed;
 pub mod nats;
 mod routes;
+mod tenures;
 pub mod tls;
 
 use std::path::PathBuf;
@@ -37,6 +39,7 @@ pub struct Options {
 /// Opens the bus. It is `Unavailable` while a broker is not there yet, and the caller tries again.
 pub async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
     broker::describe_metrics();
+    hookspan_recovery::damage::describe_metrics();
     let url = options.url.trim().to_ascii_lowercase();
     match url.split_once("://") {
         None if url == "embedded" => embedded::open(&options.data_dir, options.max_bytes),
