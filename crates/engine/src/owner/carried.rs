@@ -1,13 +1,14 @@
 //! What one session hands to the next, so that a new subscription neither waits for a slow call nor
 //! makes it again.
 
-use hookspan_core::Uid;
 use hookspan_core::uid::{UidMap, UidSet};
+use hookspan_core::{Store, StoreError, Uid};
 use tokio::task::JoinSet;
 
-use crate::records::{self, Kind, Ticket};
+use crate::records::{self, Ticket, Waiting};
 use crate::run::{Context, Notes, Report};
 use crate::schedule::Key;
+use crate::storage;
 
 /// Dropping it stops the attempts at once.
 #[derive(Default)]
@@ -58,16 +59,27 @@ impl Carried {
         while let Some(report) = self.attempts.join_next().await {
             report.into_iter().for_each(|report| self.absorb(report));
         }
-        let name = context.name();
-        let records =
-            self.ended.values().flat_map(|ticket| [ticket.record(name), Kind::Progress.key(name, ticket.uid)]);
         if context.lease.is_some()
             && !self.ended.is_empty()
             && !self.has_unsent_acks
-            && let Err(error) = context.store.write(records.map(records::delete).collect()).await
+            && let Err(error) = self.delete_ended(&*context.store, context.name()).await
         {
-            tracing::debug!(pipeline = name, %error, "some events that have ended may run again");
+            tracing::debug!(pipeline = context.name(), %error, "some events that have ended may run again");
         }
         self.running.clear();
+    }
+
+    async fn delete_ended(&self, store: &dyn Store, pipeline: &str) -> Result<(), StoreError> {
+        let has_ended = |uid, sealed| self.ended.get(&uid).is_some_and(|ended| ended.sealed == sealed);
+        let stock = storage::take_stock(store, pipeline).await?;
+        let parked = stock.tickets.iter().filter(|ticket| has_ended(ticket.uid, ticket.sealed));
+        let mut keys: Vec<_> = parked.map(|ticket| ticket.record(pipeline)).collect();
+        // A helper that became the owner left what it was running in the inbox.
+        for key in stock.inbox.into_iter().filter(|key| records::uid_of(key).is_some_and(|uid| has_ended(uid, false))) {
+            let is_the_same =
+                storage::read::<Waiting>(store, &key).await?.record().is_some_and(|waiting| !waiting.sealed);
+            keys.extend(is_the_same.then_some(key));
+        }
+        store.write(keys.iter().flat_map(|key| records::delete_with_progress(key)).collect()).await
     }
 }

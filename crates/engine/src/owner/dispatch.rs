@@ -64,7 +64,7 @@ impl Session<'_> {
             let steps = context.setup.pipeline.steps.iter().take(64).enumerate();
             let steps = steps.filter(|(index, _)| worked >> index & 1 == 1);
             for connection in steps.filter_map(|(_, step)| step.step.connection()) {
-                if self.schedule.connection_works(connection) {
+                if self.schedule.connection_works(connection, now) {
                     tracing::info!(pipeline, connection, "the connection answers again");
                 }
             }

@@ -75,9 +75,11 @@ impl Session<'_> {
         let mut alarm = pin!(sleep_until(Instant::now()));
         let mut settling: Option<BoxFuture<'static, Settled>> = None;
         loop {
+            self.follow_news(directions);
             let mut now = self.clock.now();
             if self.has_writes(now) {
                 Box::pin(self.make_writes()).await;
+                self.follow_news(directions);
                 now = self.clock.now();
             }
             if self.end.is_none() {
@@ -176,6 +178,13 @@ impl Session<'_> {
         self.carried.has_unsent_acks = parked.is_err();
         parked?;
         Ok(end)
+    }
+
+    /// Catches up with directions that changed while the session was waiting for something else.
+    fn follow_news(&mut self, directions: &mut watch::Receiver<Directions>) {
+        if self.end.is_none() && directions.has_changed().unwrap_or(false) {
+            self.follow(directions.borrow_and_update().clone());
+        }
     }
 
     fn follow(&mut self, directions: Directions) {

@@ -19,6 +19,8 @@ pub struct Patience {
 pub struct Head {
     /// The limit that let it through for this attempt.
     pub passed_limit: Option<Arc<str>>,
+    /// The limit that it last waited for.
+    pub last_limit: Option<Arc<str>>,
     /// The connection that is down, and that it may call.
     pub probes: Option<Arc<str>>,
     /// Whether a call has failed for it, with none succeeding since.
@@ -47,6 +49,11 @@ impl Head {
         self.spent = patience.spent;
         self.spending_since = counts.then_some(now);
         self.not_before = patience.asked_wait.map(|wait| now + wait);
+    }
+
+    /// The rest of its wait does not count.
+    pub fn pause(&mut self, now: Time) {
+        self.wait(self.patience(now), false, now);
     }
 
     pub fn retry_now(&mut self, number: u64, now: Time) {

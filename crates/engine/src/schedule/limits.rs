@@ -18,7 +18,9 @@ const TRICKLE: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Joining {
     /// It was let through too soon, and made no call.
-    TooEarly,
+    TooEarly {
+        has_failed: bool,
+    },
     Anew {
         has_failed: bool,
     },
@@ -43,10 +45,15 @@ impl Limits {
         let limit = self.0.entry(name.into()).or_insert(Limit { line: Turns::default(), opens, width: 1 });
         (limit.opens, limit.width) = (opens, 1);
         match joining {
-            Joining::TooEarly => limit.line.push_first(key),
+            Joining::TooEarly { has_failed } => limit.line.push_first(key, has_failed),
             Joining::Anew { has_failed } => limit.line.push(key, has_failed),
             Joining::Refused => limit.line.push_last(key),
         }
+    }
+
+    /// Queues a key that has failed behind those that wait at a limit. False if none do.
+    pub fn join_if_busy(&mut self, key: Key, name: &str) -> bool {
+        self.0.get_mut(name).map(|limit| limit.line.push(key, true)).is_some()
     }
 
     /// A key that the limit let through was not turned back, so the next may try at once.
@@ -99,7 +106,7 @@ mod tests {
         limits.join(Uid(9), "b", ANEW, SECOND, second(0));
         assert_eq!(released(&mut limits, 1), [9]);
         assert_eq!(released(&mut limits, 2), [1]);
-        limits.join(Uid(1), "a", Joining::TooEarly, SECOND, second(2));
+        limits.join(Uid(1), "a", Joining::TooEarly { has_failed: false }, SECOND, second(2));
         assert_eq!(released(&mut limits, 3), [1]);
         limits.passed("a", second(3));
         assert_eq!(released(&mut limits, 3), [2, 3]);

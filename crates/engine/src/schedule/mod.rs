@@ -163,7 +163,7 @@ impl Schedule {
                 continue;
             }
             out_of_patience.extend((state == State::Waiting(Wait::Outage)).then_some(key));
-            self.queues.set(key, State::Ready, None);
+            self.try_again(key, now);
         }
         if !out_of_patience.is_empty() {
             self.outages.forget(&out_of_patience);
@@ -174,7 +174,7 @@ impl Schedule {
         }
         for (key, connection) in self.outages.release(&self.rules.retry, now) {
             self.queues.get_mut(key).into_iter().for_each(|queue| queue.head_mut().probes = Some(connection.clone()));
-            self.queues.set(key, State::Ready, None);
+            self.try_again(key, now);
         }
     }
 

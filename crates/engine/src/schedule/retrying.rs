@@ -53,9 +53,9 @@ impl Schedule {
     }
 
     /// A call on this connection succeeded. True if it was down until now.
-    pub fn connection_works(&mut self, connection: &str) -> bool {
+    pub fn connection_works(&mut self, connection: &str, now: Time) -> bool {
         let keys = self.outages.end(connection);
-        keys.iter().flatten().for_each(|key| self.queues.set(*key, State::Ready, None));
+        keys.iter().flatten().for_each(|key| self.try_again(*key, now));
         keys.is_some()
     }
 
@@ -106,7 +106,7 @@ impl Schedule {
             }
             // One that got some work done goes to the back, so that it cannot keep the limit to itself.
             Next::Limit { name, wait, refused: false } if is_turned_back && !got_on => {
-                self.wait_for_limit(key, &name, Joining::TooEarly, wait, now);
+                self.wait_for_limit(key, &name, Joining::TooEarly { has_failed: self.has_failed(key) }, wait, now);
             }
             Next::Limit { name, wait, refused } => {
                 let joining =
@@ -122,6 +122,19 @@ impl Schedule {
         None
     }
 
+    /// Ends a key's wait. One that has failed does not get round the line at its rate limit, where
+    /// it would take the slot of a healthy key.
+    pub(super) fn try_again(&mut self, key: Key, now: Time) {
+        let head = self.queues.get_mut(key).and_then(|queue| queue.head.as_mut()).filter(|head| head.has_failed);
+        match head.filter(|head| head.last_limit.as_ref().is_some_and(|limit| self.limits.join_if_busy(key, limit))) {
+            Some(head) => {
+                head.pause(now);
+                self.queues.set(key, State::Waiting(Wait::Limit), None);
+            }
+            None => self.queues.set(key, State::Ready, None),
+        }
+    }
+
     fn has_failed(&self, key: Key) -> bool {
         self.queues.get(key).and_then(|queue| queue.head.as_ref()).is_some_and(|head| head.has_failed)
     }
@@ -133,6 +146,7 @@ impl Schedule {
 
     fn wait_for_limit(&mut self, key: Key, name: &str, joining: Joining, wait: Duration, now: Time) {
         let Some(head) = self.queues.get_mut(key).map(|queue| queue.head_mut()) else { return };
+        head.last_limit = Some(name.into());
         head.refusals += u32::from(joining == Joining::Refused);
         if joining == Joining::Refused && head.refusals > REFUSALS_FORGIVEN {
             let away = STAY_AWAY.after(head.refusals - REFUSALS_FORGIVEN);
@@ -162,7 +176,7 @@ impl Schedule {
         }
         if self.outages.is_down(&connection) {
             // It was down for another reason, which has passed.
-            self.connection_works(&connection);
+            self.connection_works(&connection, now);
         }
         None
     }

@@ -106,6 +106,22 @@ fn a_probe_that_a_rate_limit_turns_back_is_still_a_probe() {
 }
 
 #[test]
+fn a_key_that_has_failed_does_not_get_round_the_line_at_a_rate_limit() {
+    let limit = |seconds| Next::Limit { name: "a".into(), wait: seconds * SECOND, refused: false };
+    let mut schedule = plain();
+    schedule.push(Uid(1), parked(0, 0, 1), second(0));
+    started(&mut schedule, 0);
+    end(&mut schedule, Uid(1), limit(1), 0);
+    started(&mut schedule, 1);
+    end(&mut schedule, Uid(1), backoff(2), 1);
+    schedule.push(Uid(2), parked(1, 0, 1), second(2));
+    started(&mut schedule, 2);
+    end(&mut schedule, Uid(2), limit(2), 2);
+    assert!(started(&mut schedule, 3).is_empty());
+    assert_eq!(started(&mut schedule, 4), [1]);
+}
+
+#[test]
 fn a_debounce_fires_at_its_longest_wait_however_busy_its_key_is() {
     let mut schedule = Schedule::new(rules(Gather::Debounce { wait: 2 * SECOND, max_wait: 6 * SECOND }), second(0));
     let mut fired = Vec::new();

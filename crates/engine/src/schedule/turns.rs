@@ -24,9 +24,9 @@ impl Turns {
     }
 
     /// Takes back a key that could not use its turn.
-    pub fn push_first(&mut self, key: Key) {
-        self.healthy.push_front(key);
-        self.is_turn_of_failed = false;
+    pub fn push_first(&mut self, key: Key, has_failed: bool) {
+        if has_failed { &mut self.failed } else { &mut self.healthy }.push_front(key);
+        self.is_turn_of_failed = has_failed;
     }
 
     pub fn pop(&mut self) -> Option<Key> {
@@ -64,7 +64,7 @@ mod tests {
         (1..=2).for_each(|key| turns.push(Uid(key), false));
         assert_eq!(turns.pop(), Some(Uid(1)));
         turns.push_last(Uid(1));
-        turns.push_first(Uid(3));
+        turns.push_first(Uid(3), false);
         assert_eq!(drain(&mut turns), [3, 1, 2]);
     }
 }
