@@ -39,6 +39,9 @@ impl Session<'_> {
         while let Some(report) = next {
             match report {
                 Ok(report) if self.carried.running.contains_key(&report.ticket.uid) => {
+                    if report.ending.next.is_end() && self.carried.found_parked.contains(&report.ticket.uid) {
+                        self.writes.ended.push(report.ticket);
+                    }
                     self.carried.absorb(report);
                     self.behind_carried.drain(..).for_each(|key| self.schedule.restart(key));
                 }

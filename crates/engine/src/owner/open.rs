@@ -14,6 +14,7 @@ use super::clock::Clock;
 use super::session::{Session, rules};
 use super::take::WINDOW_BYTES;
 use super::upkeep::Upkeep;
+use super::writes::Writes;
 use crate::Error;
 use crate::records::{Kind, Ticket, Waiting};
 use crate::run::Context;
@@ -64,6 +65,8 @@ impl<'a> Session<'a> {
                 schedule.push(key, entry, time.now);
             }
         }
+        let mut writes = Writes::default();
+        writes.ended.extend(tickets.iter().filter(|ticket| carried.ended.get(&ticket.uid) == Some(ticket)));
         let session = Self {
             inbox: Inbox::new(context.lease.is_some(), time.now),
             context: Arc::new(context),
@@ -77,7 +80,7 @@ impl<'a> Session<'a> {
             noted_on_bus: noted,
             behind_carried: Vec::new(),
             finished: Vec::new(),
-            writes: Default::default(),
+            writes,
             upkeep: Upkeep::new(time.now),
             end: None,
         };

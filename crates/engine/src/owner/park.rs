@@ -5,7 +5,7 @@ use hookspan_core::{Cause, Outcome, StoreError};
 
 use super::session::Session;
 use super::writes::REST;
-use crate::records::{self, Lineage, Signal, Waiting};
+use crate::records::{self, Lineage, Progress, Signal, Waiting};
 use crate::schedule::{Parking, State};
 
 impl Session<'_> {
@@ -34,7 +34,9 @@ impl Session<'_> {
                 return records::put(ticket.record(name), &waiting);
             }
             let lineage = Some(Lineage { id: ticket.uid, queued_under: None, is_inherited: false });
-            records::put(records::unordered_inbox_key(name, event), &Waiting { lineage, ..waiting })
+            let progress =
+                self.carried.unsaved.get(&ticket.uid).map(|notes| notes.progress.clone()).filter(Progress::has_begun);
+            records::put(records::unordered_inbox_key(name, event), &Waiting { lineage, progress, ..waiting })
         };
         let signal = (!is_owner).then(|| Signal::Inbox.send(name));
         let writes = parking.iter().map(record).chain(signal).collect::<Result<_, _>>()?;
@@ -44,6 +46,7 @@ impl Session<'_> {
         self.subscription.ack(&self.schedule.parked_these(&parking));
         if !is_owner {
             self.inbox.at_owner += parking.len();
+            parking.iter().for_each(|parking| drop(self.carried.unsaved.remove(&parking.ticket.uid)));
         }
         Ok(())
     }

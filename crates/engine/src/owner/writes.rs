@@ -8,6 +8,7 @@ use hookspan_core::{StoreError, Write};
 use super::adopt::Adoption;
 use super::merge::Merge;
 use super::session::Session;
+use crate::records::{self, Ticket};
 use crate::schedule::Time;
 
 /// How long the store is left alone after a failure, or once it has no room.
@@ -23,6 +24,8 @@ pub enum Change {
 pub struct Writes {
     /// Writes of which some may have been made. They are repeated until all are, and no others come between.
     commit: Option<(Vec<Write>, Change)>,
+    /// Parked events that an earlier session's attempts have ended. Their turn to be settled may be far off.
+    pub ended: Vec<Ticket>,
     pub rest_until: Option<Time>,
     /// When to look again whether the store has room.
     pub no_room_until: Option<Time>,
@@ -46,6 +49,7 @@ impl Session<'_> {
     pub(super) fn has_writes(&self, now: Time) -> bool {
         let has_work = self.writes.commit.is_some()
             || (self.schedule.wants_parking() && self.writes.no_room_until.is_none())
+            || !self.writes.ended.is_empty()
             || self.schedule.has_due()
             || self.can_adopt()
             || self.inbox.look_at.is_some_and(|at| at <= now);
@@ -57,6 +61,7 @@ impl Session<'_> {
             // A drop may be what a commit is waiting for, and a merge what makes room for parking.
             self.look_for_signals().await?;
             self.complete_commit().await?;
+            self.delete_ended().await?;
             let parked = if self.writes.no_room_until.is_none() { self.park().await } else { Ok(()) };
             self.merge().await?;
             parked?;
@@ -66,6 +71,15 @@ impl Session<'_> {
             tracing::warn!(pipeline = self.context.name(), %error, "cannot set events aside; trying again");
             (self.writes.rest_until, self.writes.trouble) = (Some(self.clock.now() + REST), Some(error));
         }
+    }
+
+    async fn delete_ended(&mut self) -> Result<(), StoreError> {
+        if !self.writes.ended.is_empty() {
+            let records = self.writes.ended.iter().map(|ticket| ticket.record(self.context.name()));
+            self.write(records.map(records::delete).collect()).await?;
+            self.writes.ended.clear();
+        }
+        Ok(())
     }
 
     /// Writes as the owner. If the lease ran out meanwhile, the new owner may have loaded its queues

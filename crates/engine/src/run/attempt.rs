@@ -81,9 +81,14 @@ async fn try_run(context: &Context, turn: &Turn, report: &mut Report) -> Result<
             }
         }
     };
-    let earlier = match report.unsaved.take() {
-        None if turn.past == Past::Noted => Box::pin(Notes::load(context, turn.ticket.uid)).await?,
-        unsaved => unsaved.map(|notes| *notes),
+    let earlier = match report.unsaved.take().map(|notes| *notes) {
+        Some(unsaved) if unsaved.progress.has_begun() || unsaved.saved == Saved::NotItsDeath => Some(unsaved),
+        None if turn.past != Past::Noted => None,
+        // Another replica may have got further meanwhile.
+        unsaved => match Box::pin(Notes::load(context, turn.ticket.uid)).await? {
+            Some(stored) if unsaved.is_none() || stored.progress.has_begun() => Some(stored),
+            _ => unsaved,
+        },
     };
     let (spent, asked_wait) = match &earlier {
         Some(notes) => patience(context, turn, &notes.progress),

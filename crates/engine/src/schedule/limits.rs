@@ -56,9 +56,11 @@ impl Limits {
         self.0.get_mut(name).map(|limit| limit.line.push(key, true)).is_some()
     }
 
-    /// A key that the limit let through was not turned back, so the next may try at once.
-    pub fn passed(&mut self, name: &str, now: Time) {
-        if let Some(limit) = self.0.get_mut(name).filter(|limit| limit.opens <= now + TRICKLE) {
+    /// A key that the limit let through has used its turn, so the next may try at once.
+    pub fn passed(&mut self, name: &str, has_failed: bool, now: Time) {
+        let Some(limit) = self.0.get_mut(name) else { return };
+        limit.line.used(has_failed);
+        if limit.opens <= now + TRICKLE {
             (limit.opens, limit.width) = (now, limit.width + 1);
         }
     }
@@ -108,7 +110,7 @@ mod tests {
         assert_eq!(released(&mut limits, 2), [1]);
         limits.join(Uid(1), "a", Joining::TooEarly { has_failed: false }, SECOND, second(2));
         assert_eq!(released(&mut limits, 3), [1]);
-        limits.passed("a", second(3));
+        limits.passed("a", false, second(3));
         assert_eq!(released(&mut limits, 3), [2, 3]);
         assert_eq!(limits.next_opening(), None);
     }

@@ -62,6 +62,7 @@ impl Schedule {
     /// Moves a key on after an attempt, and gives the outage that this has newly shown, if any.
     pub fn ended(&mut self, key: Key, ending: Ending, now: Time) -> Option<Outage> {
         let Ending { next, past, patience, got_on } = ending;
+        let had_failed = self.has_failed(key);
         let queue = self.queues.get_mut(key)?;
         queue.entries.front_mut()?.past = past;
         let passed_limit = queue.head.as_mut().and_then(|head| head.passed_limit.take());
@@ -90,8 +91,8 @@ impl Schedule {
 
         let is_turned_back =
             matches!((&next, &passed_limit), (Next::Limit { name, .. }, Some(from)) if *name == **from);
-        if let Some(limit) = passed_limit.filter(|_| !is_turned_back) {
-            self.limits.passed(&limit, now);
+        if let Some(limit) = passed_limit.filter(|_| !is_turned_back || got_on) {
+            self.limits.passed(&limit, had_failed, now);
         }
         if let Some(connection) = probed.filter(|_| next.is_end()) {
             self.outages.probe_was_void(&connection, now);

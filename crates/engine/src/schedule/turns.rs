@@ -10,6 +10,8 @@ pub struct Turns {
     healthy: VecDeque<Key>,
     failed: VecDeque<Key>,
     is_turn_of_failed: bool,
+    /// Whether the last key to use its turn was a healthy one.
+    are_failed_owed: bool,
 }
 
 impl Turns {
@@ -20,13 +22,18 @@ impl Turns {
     /// Takes a key that has failed this very moment, so the next turn is another's.
     pub fn push_last(&mut self, key: Key) {
         self.failed.push_back(key);
-        self.is_turn_of_failed = false;
+        self.used(true);
     }
 
     /// Takes back a key that could not use its turn.
     pub fn push_first(&mut self, key: Key, has_failed: bool) {
         if has_failed { &mut self.failed } else { &mut self.healthy }.push_front(key);
-        self.is_turn_of_failed = has_failed;
+        self.is_turn_of_failed = self.are_failed_owed;
+    }
+
+    /// A key of this kind has used its turn.
+    pub fn used(&mut self, has_failed: bool) {
+        (self.are_failed_owed, self.is_turn_of_failed) = (!has_failed, !has_failed);
     }
 
     pub fn pop(&mut self) -> Option<Key> {
@@ -66,5 +73,16 @@ mod tests {
         turns.push_last(Uid(1));
         turns.push_first(Uid(3), false);
         assert_eq!(drain(&mut turns), [3, 1, 2]);
+    }
+
+    #[test]
+    fn a_turn_that_could_not_be_used_is_still_owed() {
+        for last_failed in [false, true] {
+            let mut turns = Turns::default();
+            turns.used(last_failed);
+            turns.push_first(Uid(1), false);
+            turns.push_first(Uid(2), true);
+            assert_eq!(turns.pop(), Some(Uid(if last_failed { 1 } else { 2 })));
+        }
     }
 }
