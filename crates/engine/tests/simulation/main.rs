@@ -23,7 +23,7 @@ use crate::scenario::{Run, simulate};
 use crate::world::Tally;
 
 /// About a minute of an unoptimized build on two cores.
-const FIXED_SEEDS: Range<u64> = 0..400;
+const FIXED_SEEDS: Range<u64> = 0..1000;
 
 /// How many failures are shown, and how much of the trace of each.
 const FAILURES_SHOWN: usize = 3;
