@@ -24,7 +24,7 @@ export { freePort } from "./ports.mjs";
 export { startPostgres } from "./postgres.mjs";
 export { Daemon, findProgram, run } from "./process.mjs";
 export { startProxy } from "./proxy.mjs";
-export { startRabbit } from "./rabbit.mjs";
+export { startRabbit, startRabbitCluster } from "./rabbit.mjs";
 export { seededRandom } from "./random.mjs";
 export { CUT, HANG, startSink } from "./sink.mjs";
 export { sqlite } from "./sqlite.mjs";

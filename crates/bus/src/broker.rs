@@ -1,8 +1,9 @@
 //! What the two brokers' buses have in common.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_core::{BusError, StoreError};
+use hookspan_core::{BusError, Published, StoreError};
 
 use crate::Options;
 
@@ -44,6 +45,12 @@ pub(crate) async fn within<T>(
 ) -> Result<T, BusError> {
     let late = |_| Err(BusError::Unavailable(format!("{broker} did not answer within {patience:?}")));
     tokio::time::timeout(patience, work).await.unwrap_or_else(late)
+}
+
+/// An event that every reader of its source leaves out is filtered, and not unrouted.
+pub(crate) fn by_type(published: Published, left_out: Vec<Arc<str>>) -> (Published, Vec<Arc<str>>) {
+    let is_filtered = published == Published::Unrouted && !left_out.is_empty();
+    (if is_filtered { Published::Stored } else { published }, left_out)
 }
 
 pub(crate) fn from_store(error: StoreError) -> BusError {

@@ -1,19 +1,21 @@
-//! Which consumers read which source, on a broker.
+//! Which consumers get which event, on a broker.
 //!
 //! The publisher stores one copy of an event for each consumer, so the broker holds no filter that
 //! replicas could fight over. A replica routes to the consumers that it has declared by its own
 //! declaration. It routes to the others, such as a newer replica's or a removed pipeline's, by the
-//! last declaration in the state store.
+//! last declaration in the state store. Since any replica may come to run an event, it leaves one
+//! out for its type only if both declarations do.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_core::{BusError, ConsumerSpec, Expect, Store, StoreError};
+use hookspan_core::{Attributes, BusError, Expect, Store, StoreError, pattern};
 use hookspan_recovery::damage::load_or_set_aside;
 use parking_lot::RwLock;
 
 use crate::broker::from_store;
+use crate::interest::Interest;
 use crate::tenures::{Mark, Tenures};
 
 const KEY: &str = "bus/consumers";
@@ -23,10 +25,21 @@ const POLL: Duration = Duration::from_millis(250);
 /// By this long after a change, the other replicas have polled.
 const SETTLE: Duration = Duration::from_millis(400);
 
-/// The sources of each consumer.
-type Table = BTreeMap<String, Vec<String>>;
+type Table = BTreeMap<String, Interest>;
 
-pub(crate) type Readers = Arc<[Arc<str>]>;
+/// The consumers of an event's source.
+pub(crate) struct Route {
+    pub readers: Vec<Arc<str>>,
+    /// Their types do not take it.
+    pub left_out: Vec<Arc<str>>,
+    /// The changes that led to them.
+    pub tenures: Arc<Tenures>,
+}
+
+struct Reader {
+    name: Arc<str>,
+    types: Vec<String>,
+}
 
 pub(crate) struct Routes {
     store: Arc<dyn Store>,
@@ -39,7 +52,7 @@ struct Known {
     stored: Table,
     own: Table,
     forgotten: HashSet<String>,
-    by_source: HashMap<String, Readers>,
+    by_source: HashMap<String, Vec<Reader>>,
     /// What the stored table was when `tenures` was read.
     revision: Option<Expect>,
     tenures: Arc<Tenures>,
@@ -52,15 +65,19 @@ impl Routes {
         Ok(routes)
     }
 
-    /// A source's readers, and the changes that led to them.
-    pub fn readers(&self, source: &str) -> (Readers, Arc<Tenures>) {
+    pub fn route(&self, event: &Attributes) -> Route {
         let known = self.known.read();
-        (known.by_source.get(source).cloned().unwrap_or_default(), known.tenures.clone())
+        let mut route = Route { readers: Vec::new(), left_out: Vec::new(), tenures: known.tenures.clone() };
+        for Reader { name, types } in known.by_source.get(&event.source).into_iter().flatten() {
+            if pattern::takes(types, &event.kind) { &mut route.readers } else { &mut route.left_out }
+                .push(name.clone());
+        }
+        route
     }
 
-    /// Whether a declaration would change what the consumer collects.
+    /// Whether a declaration would change the sources that the consumer reads.
     pub fn would_change(&self, name: &str, sources: &[String]) -> bool {
-        self.known.read().stored.get(name).map_or(&[][..], Vec::as_slice) != sources
+        self.known.read().stored.get(name).map_or(&[][..], |interest| &interest.sources) != sources
     }
 
     /// Notes that a consumer is about to read `sources` and no others. It comes before the change of
@@ -85,13 +102,12 @@ impl Routes {
     }
 
     /// `held` is dropped as soon as this process routes by the declaration.
-    pub async fn declare(&self, consumer: &ConsumerSpec, held: impl Send) -> Result<(), BusError> {
-        let ConsumerSpec { name, sources, .. } = consumer;
+    pub async fn declare(&self, name: &str, interest: Interest, held: impl Send) -> Result<(), BusError> {
         let changed = self
             .change(
-                |table| drop(table.insert(name.clone(), sources.clone())),
+                |table| drop(table.insert(name.to_owned(), interest.clone())),
                 |known| {
-                    known.own.insert(name.clone(), sources.clone());
+                    known.own.insert(name.to_owned(), interest.clone());
                     known.forgotten.remove(name);
                 },
             )
@@ -143,7 +159,7 @@ impl Routes {
                 let known = self.known.read();
                 let mut table = if expect == Expect::Absent { known.stored.clone() } else { before.clone() };
                 let missing = known.own.iter().filter(|(name, _)| !before.contains_key(*name));
-                table.extend(missing.map(|(name, sources)| (name.clone(), sources.clone())));
+                table.extend(missing.map(|(name, interest)| (name.clone(), interest.clone())));
                 table
             };
             edit(&mut table);
@@ -177,16 +193,16 @@ impl Routes {
 impl Known {
     fn index(&mut self) {
         let others = self.stored.iter().filter(|(name, _)| !self.own.contains_key(*name));
-        let mut by_source: HashMap<&str, Vec<Arc<str>>> = HashMap::new();
-        for (name, sources) in self.own.iter().chain(others) {
-            for source in sources {
-                let readers = by_source.entry(source).or_default();
+        self.by_source.clear();
+        for (name, interest) in self.own.iter().chain(others) {
+            let types = pattern::either(&interest.types, &self.stored.get(name).unwrap_or(interest).types);
+            for source in &interest.sources {
+                let readers = self.by_source.entry(source.clone()).or_default();
                 // A source that is listed twice is read once.
-                if readers.last().is_none_or(|last| **last != **name) {
-                    readers.push(name.as_str().into());
+                if readers.last().is_none_or(|last| *last.name != **name) {
+                    readers.push(Reader { name: name.as_str().into(), types: types.clone() });
                 }
             }
         }
-        self.by_source = by_source.into_iter().map(|(source, readers)| (source.to_owned(), readers.into())).collect();
     }
 }

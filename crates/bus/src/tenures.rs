@@ -11,9 +11,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hookspan_core::bus::DEDUPE_WINDOW;
-use hookspan_core::{Expect, Millis, Store, StoreError};
+use hookspan_core::{Attributes, Expect, Millis, Store, StoreError, pattern};
 use hookspan_recovery::damage::load_or_set_aside;
 use serde::{Deserialize, Serialize};
+
+use crate::interest::Interest;
 
 const KEY: &str = "bus/tenures";
 
@@ -42,6 +44,9 @@ struct Tenure {
     since: u64,
     until: u64,
     changed: Millis,
+    /// Those that it took, once it has ceased.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    types: Vec<String>,
 }
 
 /// A consumer got the events after the position `since`, up to and with `until`.
@@ -63,11 +68,11 @@ impl Tenures {
         Ok(load_or_set_aside(store, KEY).await?.map(|(tenures, _)| tenures).unwrap_or_default())
     }
 
-    /// Saves that `consumer`, which read the sources `before`, reads those `after` from `mark` on.
+    /// Saves that `consumer`, whose interest was `before`, reads the sources `after` from `mark` on.
     pub async fn change(
         store: &dyn Store,
         consumer: &str,
-        before: &[String],
+        before: &Interest,
         after: &[String],
         mark: &Mark,
     ) -> Result<(), StoreError> {
@@ -94,9 +99,10 @@ impl Tenures {
     }
 
     /// None if none of `readers` is a newcomer, as nearly always.
-    pub fn lineup<'a>(&'a self, source: &str, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
-        let (tenures, now) = (self.by_source.get(source)?, Millis::now());
-        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now)).map(Tenure::span);
+    pub fn lineup<'a>(&'a self, event: &Attributes, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
+        let (tenures, now) = (self.by_source.get(&event.source)?, Millis::now());
+        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now) && pattern::takes(&tenure.types, &event.kind));
+        let spans = spans.map(Tenure::span);
         let (newcomers, mut departed): (Vec<_>, Vec<_>) = spans.partition(Span::is_open);
         if newcomers.is_empty() {
             return None;
@@ -111,7 +117,7 @@ impl Tenures {
         Some(Lineup { readers, departed })
     }
 
-    fn apply(&mut self, consumer: &str, before: &[String], after: &[String], mark: &Mark) {
+    fn apply(&mut self, consumer: &str, before: &Interest, after: &[String], mark: &Mark) {
         let (stream, position) = match mark {
             Mark::InStream { created, last } => (created.as_str(), *last),
             Mark::Counted => ("", self.position()),
@@ -121,7 +127,11 @@ impl Tenures {
         }
         self.changes += 1;
         let now = Millis::now();
-        let tenure = |since, until| Tenure { consumer: consumer.to_owned(), since, until, changed: now };
+        let tenure = |since, until| {
+            let types = if until == STILL_READING { Vec::new() } else { before.types.clone() };
+            Tenure { consumer: consumer.to_owned(), since, until, changed: now, types }
+        };
+        let before = &before.sources;
         for source in before.iter().chain(after).filter(|source| before.contains(source) != after.contains(source)) {
             let tenures = self.by_source.entry(source.clone()).or_default();
             tenures.retain(|tenure| tenure.is_recent(now));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::Event;
+use crate::{Event, StoreError};
 
 /// How long an event's id counts as seen.
 pub const DEDUPE_WINDOW: Duration = Duration::from_secs(3600);
@@ -71,9 +71,21 @@ pub trait Bus: Send + Sync {
     /// 3 s. A bus that cannot tell a repeat here says `Stored`, and drops it before delivery.
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError>;
 
+    /// As [`Self::publish`]. It also names the consumers of the source that got no copy, since their types
+    /// do not take the event.
+    async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
+        Ok((self.publish(event).await?, Vec::new()))
+    }
+
     /// Creates the consumer, which collects from now on, or changes what it collects from now on.
     /// What it has collected stays. The bus declares it again if it vanishes.
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError>;
+
+    /// As [`Self::declare`], for a consumer that has no use for events which `types` does not
+    /// [take](crate::pattern::takes). A bus that pays for each copy leaves them out, and another need not.
+    async fn declare_by_type(&self, consumer: &ConsumerSpec, _types: &[String]) -> Result<(), BusError> {
+        self.declare(consumer).await
+    }
 
     /// This process no longer runs the consumer's pipeline. The consumer keeps collecting.
     fn forget(&self, consumer: &str);
@@ -89,11 +101,21 @@ pub trait Bus: Send + Sync {
     /// that earlier subscriptions left unacked.
     async fn subscribe(&self, consumer: &str, shared: bool) -> Result<Box<dyn Subscription>, BusError>;
 
+    /// Hands over the events that the broker drops by rules of its own, for as long as it is polled.
+    async fn rescue(&self, _rescuer: &dyn Rescuer) {}
+
     /// Whether a publish could succeed now.
     fn is_up(&self) -> bool;
 
     /// Sends the last acks and disconnects.
     async fn close(&self);
+}
+
+/// Keeps events that a broker will not deliver.
+#[async_trait]
+pub trait Rescuer: Send + Sync {
+    /// Returns once they are durable. It may be given an event twice.
+    async fn keep(&self, consumer: &str, why: &str, events: &[Arc<Event>]) -> Result<(), StoreError>;
 }
 
 /// Is shown new events in order, and ends those at the front that its pipeline filters out. It gives their number.

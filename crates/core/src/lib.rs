@@ -13,6 +13,7 @@ pub mod intake;
 pub mod json;
 pub mod lease;
 pub mod observe;
+pub mod pattern;
 pub mod scope;
 pub mod secret;
 #[cfg(feature = "simulation")]

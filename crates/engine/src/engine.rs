@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use hookspan_core::observe::PipelineObserver;
-use hookspan_core::{Bus, ConsumerSpec, Leases, Observer, Store, Uid};
+use hookspan_core::{Bus, ConsumerSpec, Leases, Observer, Store, Uid, pattern};
 use metrics::gauge;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -37,12 +37,15 @@ struct Slot {
     task: JoinHandle<()>,
 }
 
+/// A consumer, and the `types` that it collects.
+type Declaration = (ConsumerSpec, Vec<String>);
+
 /// What this process last declared for each consumer. None if that failed, and so is unknown.
-pub(crate) type Declared = BTreeMap<String, Option<ConsumerSpec>>;
+pub(crate) type Declared = BTreeMap<String, Option<Declaration>>;
 
 /// The consumers that are sure to be as they were declared.
 pub(crate) fn known(declared: &Declared) -> Vec<ConsumerSpec> {
-    declared.values().flatten().cloned().collect()
+    declared.values().flatten().map(|(consumer, _)| consumer.clone()).collect()
 }
 
 pub struct Engine {
@@ -84,6 +87,9 @@ impl Engine {
         });
         tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(removed::tidy_for_ever(engine.clone())));
         tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(engine.clone().watch()));
+        let rescuer = engine.clone();
+        let rescue = async move { rescuer.parts.bus.rescue(&*rescuer).await };
+        tokio::spawn(engine.stopped.clone().run_until_cancelled_owned(rescue));
         engine
     }
 
@@ -106,13 +112,16 @@ impl Engine {
         let consumers = self.register(pipelines, sources, &declared).await?;
         sources.iter().for_each(|source| self.entrances.add(source));
         let shut = self.entrances.shut_for(&known(&declared), &consumers).await;
+        let wanted: Vec<_> =
+            consumers.into_iter().zip(pipelines.iter().map(|pipeline| pipeline.types.clone())).collect();
         // A source that passes from one pipeline to another must have a reader all along. So each
-        // pipeline first reads its old sources as well as its new ones.
-        let widened = consumers.iter().cloned().map(|mut consumer| {
-            consumer.sources.extend(self.pipeline(&consumer.name).iter().flat_map(|before| before.sources.clone()));
+        // pipeline first reads its old sources and types as well as its new ones.
+        let widened = wanted.iter().cloned().map(|(mut consumer, types)| {
+            let Some(before) = self.pipeline(&consumer.name) else { return (consumer, types) };
+            consumer.sources.extend(before.sources.clone());
             consumer.sources.sort();
             consumer.sources.dedup();
-            consumer
+            (consumer, pattern::either(&types, &before.types))
         });
         self.declare(widened.collect(), &mut declared).await?;
 
@@ -124,7 +133,7 @@ impl Engine {
             }
             is_kept
         });
-        self.declare(consumers, &mut declared).await?;
+        self.declare(wanted, &mut declared).await?;
         shut.open(&known(&declared));
         if let Err(error) = self.note_removals(&declared).await {
             tracing::debug!(%error, "cannot look for removed pipelines now");
@@ -149,7 +158,7 @@ impl Engine {
                 last.shared == wanted.shared
                     && last.sources.iter().filter(|source| !is_gone(source)).eq(&wanted.sources)
             };
-            let last = declared.get(&pipeline.name).and_then(Option::as_ref);
+            let last = declared.get(&pipeline.name).and_then(Option::as_ref).map(|(consumer, _)| consumer);
             if let Some(last) = last.filter(is_as_wanted) {
                 return Ok(last.clone());
             }
@@ -164,13 +173,13 @@ impl Engine {
     }
 
     /// Declares those consumers that differ from what was last declared.
-    async fn declare(&self, mut consumers: Vec<ConsumerSpec>, declared: &mut Declared) -> Result<(), Error> {
-        consumers.retain(|consumer| declared.get(&consumer.name).and_then(Option::as_ref) != Some(consumer));
-        for batch in consumers.chunks(AT_A_TIME) {
-            declared.extend(batch.iter().map(|consumer| (consumer.name.clone(), None)));
-            let calls = batch.iter().map(|consumer| self.parts.bus.declare(consumer));
+    async fn declare(&self, mut wanted: Vec<Declaration>, declared: &mut Declared) -> Result<(), Error> {
+        wanted.retain(|one| declared.get(&one.0.name).and_then(Option::as_ref) != Some(one));
+        for batch in wanted.chunks(AT_A_TIME) {
+            declared.extend(batch.iter().map(|(consumer, _)| (consumer.name.clone(), None)));
+            let calls = batch.iter().map(|(consumer, types)| self.parts.bus.declare_by_type(consumer, types));
             join_all(calls).await.into_iter().collect::<Result<(), _>>()?;
-            declared.extend(batch.iter().map(|consumer| (consumer.name.clone(), Some(consumer.clone()))));
+            declared.extend(batch.iter().map(|one| (one.0.name.clone(), Some(one.clone()))));
         }
         Ok(())
     }
@@ -218,7 +227,7 @@ impl Engine {
     }
 
     pub fn pipeline(&self, name: &str) -> Option<Arc<Pipeline>> {
-        self.slots.lock().get(name).map(|slot| slot.directions.borrow().setup.pipeline.clone())
+        self.setup(name).map(|setup| setup.pipeline.clone())
     }
 
     pub fn pipelines(&self) -> Vec<Arc<Pipeline>> {
@@ -228,6 +237,10 @@ impl Engine {
     /// What a pipeline waits for, if it has had events due here and made no attempt for a minute.
     pub fn stalled(&self, name: &str) -> Option<String> {
         self.slots.lock().get(name)?.directions.borrow().setup.pulse.stalled()
+    }
+
+    pub(crate) fn setup(&self, name: &str) -> Option<Arc<Setup>> {
+        self.slots.lock().get(name).map(|slot| slot.directions.borrow().setup.clone())
     }
 
     pub(crate) fn setups(&self) -> Vec<Arc<Setup>> {

@@ -14,6 +14,7 @@ use hookspan_core::{BusError, Cause, ConsumerSpec, Event, Intake, Millis, Outcom
 use metrics::{Counter, counter};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
 
+use crate::pipeline::Refusal;
 use crate::records::{self, Dead, Kind, Progress};
 use crate::{Engine, storage};
 
@@ -103,7 +104,13 @@ impl Engine {
             Some(Some(readers)) => event.with_readers(readers),
             _ => event,
         });
-        let result = self.parts.bus.publish(event.clone()).await;
+        let result = self.parts.bus.publish_by_type(event.clone()).await.map(|(published, left_out)| {
+            for setup in left_out.iter().filter(|_| published == Published::Stored).filter_map(|name| self.setup(name))
+            {
+                setup.skipped(std::slice::from_ref(&event), &Refusal::Type);
+            }
+            published
+        });
         tracing::debug!(source = event.attributes().source, event_id = event.attributes().id, outcome = ?result, "received");
         result
     }

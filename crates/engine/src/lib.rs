@@ -27,7 +27,8 @@ mod watch;
 
 pub use engine::{Engine, Parts};
 pub use error::Error;
+pub use hookspan_core::pattern::matches;
 pub use manage::{Backlog, DeadLetter, Selection, WaitingEvent, unload};
-pub use pipeline::{Gather, Order, Pipeline, PipelineStep, Retry, matches};
+pub use pipeline::{Gather, Order, Pipeline, PipelineStep, Retry};
 pub use records::Moved;
 pub use run::{Rehearsal, rehearse};

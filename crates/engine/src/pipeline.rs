@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::event::UNREADABLE;
-use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid};
+use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid, pattern};
 use hookspan_template::{Escape, EvalError, Expression, Template};
 
 pub struct Pipeline {
@@ -133,7 +133,7 @@ impl Pipeline {
             let cause = Cause::new("the bus held a message that is not a CloudEvents JSON envelope");
             return Err(Refusal::Broken { setting: "from", cause });
         }
-        if !self.types.is_empty() && !self.types.iter().any(|pattern| matches(pattern, &attributes.kind)) {
+        if !pattern::takes(&self.types, &attributes.kind) {
             return Err(Refusal::Type);
         }
 
@@ -184,40 +184,4 @@ impl Pipeline {
 
 fn broken(setting: &'static str) -> impl Fn(EvalError) -> Refusal {
     move |error| Refusal::Broken { setting, cause: Cause::new(error) }
-}
-
-/// Whether `text` fits a pattern in which `*` stands for any run of characters.
-pub fn matches(pattern: &str, text: &str) -> bool {
-    let Some(star) = pattern.bytes().position(|byte| byte == b'*') else { return pattern == text };
-    let Some(mut rest) = text.strip_prefix(&pattern[..star]) else { return false };
-    let mut parts = pattern[star + 1..].split('*');
-    let last = parts.next_back().unwrap_or_default();
-    for part in parts {
-        let Some(at) = rest.find(part) else { return false };
-        rest = &rest[at + part.len()..];
-    }
-    rest.ends_with(last)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::matches;
-
-    #[test]
-    fn a_star_stands_for_any_run_and_nothing_else_is_special() {
-        for (pattern, text, expected) in [
-            ("note.create", "note.create", true),
-            ("note.create", "notexcreate", false),
-            ("note", "note.create", false),
-            ("*", "", true),
-            ("note.*", "note.create", true),
-            ("*.create", "note.create", true),
-            ("*.create", "note.created", false),
-            ("a*b*c", "a.b.b.c", true),
-            ("a*b*c", "a.c", false),
-            ("ab*ba", "aba", false),
-        ] {
-            assert_eq!(matches(pattern, text), expected, "{pattern} on {text}");
-        }
-    }
 }

@@ -39,9 +39,12 @@ pub struct Backends {
     /// The PEM key of --bus-cert
     #[arg(long, env = "HOOKSPAN_BUS_CERT_KEY", value_name = "FILE", requires = "bus_cert")]
     bus_cert_key: Option<PathBuf>,
-    /// A NATS credentials file, for the bus and for state in NATS
+    /// A NATS credentials file or nkey seed, for the bus and for state in NATS
     #[arg(long, env = "HOOKSPAN_BUS_CREDENTIALS", value_name = "FILE")]
     bus_credentials: Option<PathBuf>,
+    /// The JetStream domain of the bus and of state in NATS, when a leaf node is in between
+    #[arg(long, env = "HOOKSPAN_BUS_DOMAIN", value_name = "NAME")]
+    bus_domain: Option<String>,
     /// As --bus-ca, for the state store; state in NATS has the bus's by default
     #[arg(long, env = "HOOKSPAN_STATE_CA", value_name = "FILE")]
     state_ca: Option<PathBuf>,
@@ -76,6 +79,9 @@ impl Backends {
         ) {
             (false, _) => Err(Failed::Usage("--bus takes embedded, or a URL such as nats://127.0.0.1:4222".into())),
             (_, false) => Err(Failed::Usage("--state takes sqlite, or a URL such as postgres://HOST/DATABASE".into())),
+            _ if self.domain().is_some() && !is_nats(self.bus.trim()) && !is_nats(self.state_url()) => {
+                Err(Failed::Usage("--bus-domain is for NATS, and neither --bus nor --state names a NATS server".into()))
+            }
             _ => Ok(()),
         }
     }
@@ -91,6 +97,10 @@ impl Backends {
     fn state_url(&self) -> &str {
         let default = if is_nats(self.bus.trim()) { self.bus.trim() } else { "sqlite" };
         self.state.as_deref().map(str::trim).filter(|url| !url.is_empty()).unwrap_or(default)
+    }
+
+    fn domain(&self) -> Option<&str> {
+        self.bus_domain.as_deref().map(str::trim).filter(|name| !name.is_empty())
     }
 
     fn bus_access(&self) -> Access {
@@ -109,7 +119,8 @@ impl Backends {
             credentials: inherited.credentials,
         };
         let replicas = self.bus_replicas.into();
-        hookspan_state::open(&hookspan_state::Options { url, namespace, data_dir, replicas, access }).await
+        let options = hookspan_state::Options { url, namespace, data_dir, replicas, access };
+        hookspan_state::open_in_domain(&options, self.domain()).await
     }
 
     pub async fn open_bus(&self, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
@@ -121,6 +132,6 @@ impl Backends {
             replicas: self.bus_replicas.into(),
             access: self.bus_access(),
         };
-        hookspan_bus::open(&options, store).await
+        hookspan_bus::open_in_domain(&options, self.domain(), store).await
     }
 }

@@ -67,6 +67,11 @@ impl State {
 
 /// Opens the store. It is `Unavailable` while a server is not there yet.
 pub async fn open(options: &Options) -> Result<State, StoreError> {
+    open_in_domain(options, None).await
+}
+
+/// As [`open`]. On NATS it uses the JetStream of `domain`, which may be beyond a leaf node's link.
+pub async fn open_in_domain(options: &Options, domain: Option<&str>) -> Result<State, StoreError> {
     let url = options.url.trim();
     let (store, for_leases): (Arc<dyn Store>, Arc<dyn Store>) = match url.split_once("://") {
         None if url == "sqlite" => {
@@ -75,7 +80,7 @@ pub async fn open(options: &Options) -> Result<State, StoreError> {
             return Ok(State { store: store.clone(), leases, ending: Ending::Sqlite(store) });
         }
         Some(("nats" | "tls", _)) => {
-            let store = Arc::new(NatsStore::open(url, options).await?);
+            let store = Arc::new(NatsStore::open(url, domain, options).await?);
             (store.clone(), store)
         }
         Some(("postgres" | "postgresql", _)) => {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_connect::address::{self, Address, Login};
+use hookspan_connect::tls;
 use hookspan_core::BusError;
 use lapin::protocol::AMQPError;
 use lapin::tcp::RustlsConnector;
@@ -10,9 +12,8 @@ use lapin::uri::AMQPUri;
 use lapin::{AsyncTcpStream, Connection, ConnectionProperties, ErrorKind};
 use rustls::ClientConfig;
 
-use crate::address::{self, Address, Login};
+use crate::Options;
 use crate::broker::within;
-use crate::{Options, tls};
 
 /// The broker takes back a mute replica's messages after two or three of these, so about when the
 /// replica's leases end.
@@ -46,7 +47,7 @@ pub(super) fn nodes(options: &Options) -> Result<Vec<Node>, BusError> {
             Some(Login::Password { user, password }) => {
                 (login.username, login.password) = (user.clone(), password.expose().into());
             }
-            Some(Login::Token(_)) => return Err(unreadable("its login is not USER:PASSWORD".into())),
+            Some(_) => return Err(unreadable("its login is not USER:PASSWORD".into())),
             None => {}
         }
         // Whoever ends the address with a slash means the default virtual host, not one with no name.

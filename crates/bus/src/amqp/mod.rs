@@ -5,39 +5,44 @@
 //! reached any queue, so one message for all could not show that one binding of several is gone.
 //! Other programs get each event once, from the exchange `NAMESPACE.events`.
 
+mod canary;
+mod claim;
 mod connect;
+mod dropped;
 mod holdings;
+mod layout;
 mod link;
+mod presence;
 mod publisher;
 mod reader;
 mod seen;
 mod stamp;
+mod takeover;
+mod uplink;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use hookspan_core::{
-    Backoff, Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Expect, Published, Store, StoreError, Subscription, Uid,
-};
-use hookspan_recovery::damage::load_or_set_aside;
-use parking_lot::RwLock;
+use hookspan_core::bus::Rescuer;
+use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use self::connect::Node;
 use self::holdings::Holdings;
-use self::link::{Layout, Link};
+use self::layout::Layout;
+use self::link::Link;
+use self::presence::Presences;
 use self::publisher::{Job, Publisher};
 use self::reader::QueueReader;
 use self::stamp::Stamp;
+use self::uplink::{Uplink, not_connected};
 use crate::Options;
-use crate::broker::{PUBLISH_PATIENCE, from_store, note_redeclared, within};
+use crate::broker::{PUBLISH_PATIENCE, by_type, from_store, note_redeclared, within};
 use crate::feed::Feeds;
-use crate::routes::Routes;
+use crate::interest::Interest;
+use crate::routes::{Route, Routes};
 use crate::tenures::Mark;
-
-const RECONNECT: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(1));
 
 struct AmqpBus {
     broker: Arc<Broker>,
@@ -46,28 +51,25 @@ struct AmqpBus {
 }
 
 struct Broker {
-    nodes: Vec<Node>,
+    uplink: Uplink,
     layout: Layout,
-    /// This replica's lasting id, when its store allows no other replica.
-    sole: Option<Uid>,
-    link: RwLock<Arc<Link>>,
     store: Arc<dyn Store>,
     routes: Arc<Routes>,
     feeds: Feeds<()>,
     holdings: Holdings,
+    presences: Presences,
 }
 
 pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
     let (nodes, layout) = (connect::nodes(options)?, Layout::new(options));
-    let sole = if store.is_shared() { None } else { Some(lasting_id(&*store).await.map_err(from_store)?) };
+    let sole = if store.is_shared() { None } else { Some(claim::lasting_id(&*store).await.map_err(from_store)?) };
     let broker = Arc::new(Broker {
-        link: RwLock::new(Arc::new(connect_to_any(&nodes, &layout, sole).await?)),
+        uplink: Uplink::open(nodes, &layout, sole).await?,
         routes: Arc::new(Routes::load(store.clone()).await?),
         feeds: Feeds::new(),
         holdings: Holdings::new(store.clone()),
-        nodes,
+        presences: Presences::default(),
         layout,
-        sole,
         store,
     });
     let (jobs, queue) = mpsc::channel(1024);
@@ -75,68 +77,31 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
     let bus = AmqpBus { broker: broker.clone(), jobs, background: stop.clone().drop_guard() };
     tokio::spawn(stop.clone().run_until_cancelled_owned(Publisher::run(broker.clone(), queue)));
     tokio::spawn(stop.run_until_cancelled_owned(async move {
-        tokio::join!(broker.stay_connected(), broker.routes.follow(), broker.holdings.report(&broker.feeds))
+        tokio::join!(
+            broker.uplink.stay_connected(),
+            broker.routes.follow(),
+            broker.holdings.report(&broker.feeds),
+            broker.check_canary()
+        )
     }));
     Ok(Arc::new(bus))
 }
 
-async fn lasting_id(store: &dyn Store) -> Result<Uid, StoreError> {
-    const KEY: &str = "bus/replica";
-    if let Some((id, _)) = load_or_set_aside(store, KEY).await? {
-        return Ok(id);
-    }
-    let id = Uid::random();
-    store.save(KEY, &id, Expect::Absent, None).await.map(|_| id)
-}
-
-async fn connect_to_any(nodes: &[Node], layout: &Layout, sole: Option<Uid>) -> Result<Link, BusError> {
-    let mut failure = not_connected();
-    for node in nodes {
-        match Link::open(node, layout, sole).await {
-            Ok(link) => return Ok(link),
-            // A refusal says more than a node that is down.
-            Err(_) if matches!(failure, BusError::Refused(_)) => {}
-            Err(error) => failure = error,
-        }
-    }
-    Err(failure)
-}
-
-fn not_connected() -> BusError {
-    BusError::Unavailable("RabbitMQ is not connected".into())
-}
-
 impl Broker {
-    fn link(&self) -> Result<Arc<Link>, BusError> {
-        Some(self.link.read().clone()).filter(|link| link.is_connected()).ok_or_else(not_connected)
-    }
-
-    fn publishing_link(&self) -> Result<Arc<Link>, BusError> {
-        let blocked = || BusError::Unavailable("the bus is full: RabbitMQ has a memory or disk alarm".into());
-        Some(self.link()?).filter(|link| !link.publishing.status().blocked()).ok_or_else(blocked)
-    }
-
-    async fn stay_connected(&self) {
-        loop {
-            while self.link().is_ok() {
-                tokio::time::sleep(Duration::from_millis(200)).await;
-            }
-            tracing::warn!("the connection to RabbitMQ is lost; reconnecting");
-            let broken = self.link.read().clone();
-            broken.close().await;
-            for failures in 1u32.. {
-                match connect_to_any(&self.nodes, &self.layout, self.sole).await {
-                    Ok(link) => {
-                        *self.link.write() = Arc::new(link);
-                        break;
-                    }
-                    Err(error) if failures.is_power_of_two() => tracing::warn!(%error, "the bus is down"),
-                    Err(_) => {}
-                }
-                tokio::time::sleep(RECONNECT.after(failures)).await;
-            }
-            tracing::info!("the bus is up again");
+    async fn check_canary(&self) {
+        while let Err(error) = async { canary::check(&*self.uplink.link()?, &*self.store).await }.await {
+            tracing::debug!(%error, "cannot tell whether a policy makes messages expire");
+            tokio::time::sleep(Duration::from_secs(10)).await;
         }
+    }
+
+    /// A consumer's queue as it is now. One that has vanished is made again.
+    async fn require_queue(&self, link: &Link, consumer: &str) -> Result<lapin::Queue, BusError> {
+        let mut queue = link.inspect(consumer).await?;
+        if queue.is_none() && self.restore(link, consumer).await? {
+            queue = link.inspect(consumer).await?;
+        }
+        queue.ok_or_else(|| BusError::Unavailable(format!("RabbitMQ has no queue for {consumer}")))
     }
 
     async fn note_tenure(&self, consumer: &str, sources: &[String]) -> Result<(), BusError> {
@@ -172,8 +137,12 @@ impl Broker {
 #[async_trait]
 impl Bus for AmqpBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
-        self.broker.publishing_link()?;
-        let (readers, tenures) = self.broker.routes.readers(&event.attributes().source);
+        Ok(self.publish_by_type(event).await?.0)
+    }
+
+    async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
+        self.broker.uplink.publishing_link()?;
+        let Route { readers, left_out, tenures } = self.broker.routes.route(event.attributes());
         self.broker.feeds.echoes.expect(&event, readers.len());
         let stamp = event.dedupe_key().map(|_| Stamp::now(tenures.position()));
         let (outcome, published) = oneshot::channel();
@@ -182,19 +151,30 @@ impl Bus for AmqpBus {
             published.await.map_err(|_| not_connected())?
         })
         .await
+        .map(|published| by_type(published, left_out))
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
-        let link = self.broker.link()?;
+        self.declare_by_type(consumer, &[]).await
+    }
+
+    async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
+        let link = self.broker.uplink.link()?;
         if link.inspect(&consumer.name).await?.is_none() {
+            self.broker.routes.refresh().await?;
+            let has_vanished =
+                self.broker.routes.exists(&consumer.name) && link.inspect(&consumer.name).await?.is_none();
             link.create_queue(&consumer.name).await?;
+            if has_vanished {
+                note_redeclared("queue", link.layout.queue(&consumer.name)?.as_str());
+            }
             // If 3.10 is killed within moments of making a queue, the queue never has a leader again,
             // and what it confirmed is lost.
             tokio::time::sleep(Duration::from_millis(1100)).await;
         }
         link.bind(&consumer.name).await?;
         self.broker.note_tenure(&consumer.name, &consumer.sources).await?;
-        self.broker.routes.declare(consumer, ()).await
+        self.broker.routes.declare(&consumer.name, Interest::of(consumer, types), ()).await
     }
 
     fn forget(&self, consumer: &str) {
@@ -202,15 +182,16 @@ impl Bus for AmqpBus {
     }
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
-        let link = self.broker.link()?;
+        let link = self.broker.uplink.link()?;
         self.broker.note_tenure(consumer, &[]).await?;
         self.broker.routes.remove(consumer, ()).await?;
         self.broker.feeds.remove(consumer).await;
-        link.delete_queue(consumer).await
+        link.delete_queue(consumer).await?;
+        takeover::forget(&*self.broker.store, consumer).await
     }
 
     async fn consumers(&self) -> Result<Vec<ConsumerInfo>, BusError> {
-        let link = self.broker.link()?;
+        let link = self.broker.uplink.link()?;
         let elsewhere = self.broker.holdings.of_others().await.map_err(from_store)?;
         let mut queues = Vec::new();
         for name in self.broker.routes.names() {
@@ -232,14 +213,17 @@ impl Bus for AmqpBus {
         Ok(self.broker.feeds.start(consumer, reader, expected))
     }
 
+    async fn rescue(&self, rescuer: &dyn Rescuer) {
+        dropped::rescue(&self.broker, rescuer).await;
+    }
+
     fn is_up(&self) -> bool {
-        self.broker.publishing_link().is_ok()
+        self.broker.uplink.publishing_link().is_ok()
     }
 
     async fn close(&self) {
         self.background.token().cancel();
         self.broker.feeds.close().await;
-        let link = self.broker.link.read().clone();
-        tokio::join!(link.close(), self.broker.holdings.withdraw());
+        tokio::join!(self.broker.uplink.close(), self.broker.holdings.withdraw());
     }
 }

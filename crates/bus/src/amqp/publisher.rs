@@ -19,14 +19,13 @@ use super::connect::{NOT_FOUND, failed, has_code, refusal};
 use super::link::Link;
 use super::stamp::Stamp;
 use crate::broker::{PUBLISH_PATIENCE, within};
-use crate::routes::Readers;
 
 const BATCH: usize = 256;
-const PERSISTENT: u8 = 2;
+pub(super) const PERSISTENT: u8 = 2;
 
 pub(super) struct Job {
     pub event: Arc<Event>,
-    pub readers: Readers,
+    pub readers: Vec<Arc<str>>,
     /// For an event that has an id.
     pub stamp: Option<Stamp>,
     pub outcome: oneshot::Sender<Result<Published, BusError>>,
@@ -88,7 +87,7 @@ impl Publisher {
     }
 
     async fn store(&mut self, jobs: &[Job]) -> Result<Vec<Result<Published, BusError>>, BusError> {
-        let link = self.broker.publishing_link()?;
+        let link = self.broker.uplink.publishing_link()?;
         if !self.link.ptr_eq(&Arc::downgrade(&link)) {
             (self.link, self.confirmed, self.announcing, self.largest) = (Arc::downgrade(&link), None, None, 0);
         }
@@ -183,7 +182,7 @@ impl Publisher {
         let channel = match self.announcing.take().filter(|channel| channel.status().connected()) {
             Some(channel) => channel,
             None => {
-                let link = self.broker.publishing_link()?;
+                let link = self.broker.uplink.publishing_link()?;
                 link.declare_exchanges().await?;
                 link.publishing.create_channel().await.map_err(failed)?
             }

@@ -1,9 +1,9 @@
 //! Reading a consumer's queue.
 //!
-//! An ordered subscription waits until the queue has no other reader. The broker requeues a reader's
-//! unacked messages at the front, in the same step that removes the reader, and from then on its
-//! acks are void. Single active consumer would do the same, but is fixed when a queue is made, and a
-//! pipeline may change between ordered and shared.
+//! An ordered subscription [waits](super::takeover) until the queue has no other reader. The broker
+//! requeues a reader's unacked messages at the front, in the same step that removes the reader, and from
+//! then on its acks are void. Single active consumer would do the same, but is fixed when a queue is
+//! made, and a pipeline may change between ordered and shared.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -13,24 +13,22 @@ use futures_util::future::try_join_all;
 use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Delivery};
 use lapin::options::{BasicAckOptions, QueueDeclareOptions};
-use lapin::types::FieldTable;
+use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, Consumer};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Broker;
 use super::connect::failed;
+use super::link::PATIENCE;
 use super::seen::Sieve;
 use super::stamp::Stamp;
+use super::{Broker, takeover};
 use crate::broker::within;
 use crate::feed::{Feed, Reader};
 
 /// Every subscription has the same, so that it takes at once all that another left. If it took only
 /// a part and died, that part would be requeued behind the rest.
 const PREFETCH: u16 = WINDOW as u16;
-
-/// Longer than the broker takes to notice that a reader has gone mute.
-const TAKEOVER_PATIENCE: Duration = Duration::from_secs(10);
 
 /// How long a channel stays open after its last ack.
 const LINGER: Duration = Duration::from_millis(400);
@@ -46,23 +44,24 @@ pub(super) struct QueueReader {
 impl QueueReader {
     /// It also gives the number of messages that are known to be on their way.
     pub async fn attach(broker: &Broker, name: &str, shared: bool) -> Result<(Self, usize), BusError> {
-        let (link, began) = (broker.link()?, Instant::now());
-        let taken = || BusError::Unavailable(format!("another replica still reads the queue of {name}"));
-        let before = loop {
-            match link.inspect(name).await? {
-                Some(queue) if shared || queue.consumer_count() == 0 => break queue,
-                _ if began.elapsed() > TAKEOVER_PATIENCE => return Err(taken()),
-                Some(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-                None if broker.restore(&link, name).await? => {}
-                None => return Err(BusError::Unavailable(format!("RabbitMQ has no queue for {name}"))),
-            }
+        let link = broker.uplink.link()?;
+        let mut arguments = FieldTable::default();
+        let before = if shared {
+            takeover::join(&*broker.store, &link, name).await?;
+            broker.require_queue(&link, name).await?
+        } else {
+            takeover::take_over(broker, &link, name).await?
         };
+        if !shared && before.consumer_count() > 0 {
+            // When their node is back, lost readers are given messages for a moment, unless another outranks them.
+            arguments.insert("x-priority".into(), AMQPValue::LongInt(before.consumer_count().cast_signed()));
+        }
 
         let queue = broker.layout.queue(name)?;
         let consume = async {
             let channel = link.reading.create_channel().await?;
             channel.basic_qos(PREFETCH, Default::default()).await?;
-            let consumer = channel.basic_consume(queue, "".into(), Default::default(), FieldTable::default()).await?;
+            let consumer = channel.basic_consume(queue, "".into(), Default::default(), arguments).await?;
             Ok(Self {
                 name: name.to_owned(),
                 sieve: Sieve::new(name, broker.store.clone(), broker.routes.clone()),
@@ -71,12 +70,14 @@ impl QueueReader {
                 last_ack: Mutex::default(),
             })
         };
-        let reader = within(TAKEOVER_PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
+        let reader = within(PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
 
-        match link.inspect(name).await?.filter(|after| before.consumer_count() == 0 && after.consumer_count() <= 1) {
+        let others = if shared { 0 } else { before.consumer_count() };
+        let is_alone = |after: &lapin::Queue| before.consumer_count() == others && after.consumer_count() <= others + 1;
+        match link.inspect(name).await?.filter(is_alone) {
             Some(after) => Ok((reader, before.message_count().saturating_sub(after.message_count()) as usize)),
             None if shared => Ok((reader, 0)),
-            None => Err(taken()),
+            None => Err(takeover::taken(name)),
         }
     }
 

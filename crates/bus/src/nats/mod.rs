@@ -5,12 +5,12 @@
 //! count of a subject, a deleted JetStream consumer loses nothing, and one filter is enough, which is
 //! all that 2.9 has. Other programs get each event once, on `NAMESPACE.events.SOURCE`.
 
-mod connect;
 mod publish;
 mod reader;
 mod room;
 mod stream;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -18,18 +18,21 @@ use std::time::Duration;
 use async_nats::{Client, Subject};
 use async_trait::async_trait;
 use futures_util::StreamExt;
+use hookspan_connect::nats::JetStream;
+pub use hookspan_connect::nats::connect;
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
+use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockWriteGuard};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-pub use self::connect::connect;
 use self::reader::Puller;
 use self::room::SharedRoom;
 use self::stream::Stream;
 use crate::Options;
-use crate::broker::{PUBLISH_PATIENCE, second_replica, within};
+use crate::broker::{PUBLISH_PATIENCE, by_type, second_replica, within};
 use crate::feed::Feeds;
-use crate::routes::Routes;
+use crate::interest::Interest;
+use crate::routes::{Route, Routes};
 
 struct NatsBus {
     stream: Arc<Stream>,
@@ -37,6 +40,8 @@ struct NatsBus {
     /// Each publish holds it shared.
     publishing: RwLock<()>,
     feeds: Feeds<Subject>,
+    /// The consumers of this process's pipelines.
+    running: Mutex<HashSet<String>>,
     /// If the state is kept on the same servers.
     room: Option<SharedRoom>,
     /// Whether the stream answered when it was last asked.
@@ -44,21 +49,30 @@ struct NatsBus {
     background: DropGuard,
 }
 
-pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
-    let client = connect(&options.url, &options.access, "bus").await?;
+pub(crate) async fn open(
+    options: &Options,
+    domain: Option<&str>,
+    store: Arc<dyn Store>,
+) -> Result<Arc<dyn Bus>, BusError> {
+    let jetstream = JetStream::connect(&options.url, &options.access, domain, "bus").await?;
+    open_on(jetstream.clone(), options, store).await.map_err(|error| jetstream.denial().unwrap_or(error))
+}
+
+async fn open_on(jetstream: JetStream, options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
     let stop = CancellationToken::new();
     let background = stop.clone().drop_guard();
     if !store.is_shared() {
-        let answering = claim_namespace(client.clone(), &options.namespace).await?;
+        let answering = claim_namespace(jetstream.client.clone(), &options.namespace).await?;
         tokio::spawn(stop.clone().run_until_cancelled_owned(answering));
     }
-    let stream = Arc::new(Stream::open(client, options).await?);
+    let stream = Arc::new(Stream::open(jetstream, options).await?);
     let bus = NatsBus {
         room: (store.is_shared() && stream.has_state_beside().await).then(|| SharedRoom::new(store.clone())),
         stream,
         routes: Arc::new(Routes::load(store).await?),
         publishing: RwLock::default(),
         feeds: Feeds::new(),
+        running: Mutex::default(),
         has_stream: Arc::new(AtomicBool::new(true)),
         background,
     };
@@ -97,16 +111,37 @@ async fn watch(stream: &Stream, has_stream: &AtomicBool) {
 }
 
 impl NatsBus {
-    async fn store(&self, event: &Arc<Event>) -> Result<Published, BusError> {
+    async fn store(&self, event: &Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
         let _publishing = self.publishing.read().await;
-        let (readers, tenures) = self.routes.readers(&event.attributes().source);
+        let Route { mut readers, mut left_out, tenures } = self.routes.route(event.attributes());
+        // The server remembers only the ids of what it has stored.
+        if readers.is_empty() && !left_out.is_empty() && event.dedupe_key().is_some() {
+            readers.push(left_out.remove(0));
+        }
         let room = self.room.as_ref().filter(|_| !readers.is_empty());
         if let Some(room) = room {
             room.take((event.envelope().len() * readers.len()) as u64).await?;
         }
         self.feeds.echoes.expect(event, readers.len());
         let published = publish::publish(&self.stream, event, &readers, &tenures).await;
-        published.inspect_err(|error| room.into_iter().for_each(|room| room.note(error)))
+        let published = published.inspect_err(|error| room.into_iter().for_each(|room| room.note(error)))?;
+        Ok(by_type(published, left_out))
+    }
+
+    /// A pipeline beyond the account's limit would collect events, and never get one.
+    fn count_in(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
+        let mut running = self.running.lock();
+        let is_new = !consumer.sources.is_empty() && !running.contains(&consumer.name);
+        match self.stream.account.most_consumers {
+            Some(most) if is_new && running.len() as u64 >= most => Err(BusError::Refused(format!(
+                "the NATS account allows {most} consumers on a stream, and each pipeline takes one: raise its \
+                 max_consumers, and start again"
+            ))),
+            _ => {
+                running.extend(is_new.then(|| consumer.name.clone()));
+                Ok(())
+            }
+        }
     }
 
     /// Publishes wait while the result is held, so that each falls on the side of the change that it was routed by.
@@ -129,20 +164,31 @@ impl NatsBus {
 #[async_trait]
 impl Bus for NatsBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
+        Ok(self.publish_by_type(event).await?.0)
+    }
+
+    async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
         within(PUBLISH_PATIENCE, "NATS", self.store(&event)).await
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
+        self.declare_by_type(consumer, &[]).await
+    }
+
+    async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
+        self.count_in(consumer)?;
         let pause = self.note_tenure(&consumer.name, &consumer.sources).await?;
-        self.routes.declare(consumer, pause).await
+        self.routes.declare(&consumer.name, Interest::of(consumer, types), pause).await
     }
 
     fn forget(&self, consumer: &str) {
+        self.running.lock().remove(consumer);
         self.routes.forget(consumer);
     }
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
         let pause = self.note_tenure(consumer, &[]).await?;
+        self.running.lock().remove(consumer);
         self.routes.remove(consumer, pause).await?;
         self.feeds.remove(consumer).await;
         for durable in self.stream.durables(consumer).await? {
@@ -167,15 +213,15 @@ impl Bus for NatsBus {
     }
 
     fn is_up(&self) -> bool {
-        self.has_stream.load(Ordering::Relaxed) && self.stream.require_connection().is_ok()
+        self.has_stream.load(Ordering::Relaxed) && self.stream.jetstream.require_connection().is_ok()
     }
 
     async fn close(&self) {
         self.background.token().cancel();
         self.has_stream.store(false, Ordering::Relaxed);
         self.feeds.close().await;
-        if self.stream.require_connection().is_ok() {
-            let client = &self.stream.client;
+        if self.stream.jetstream.require_connection().is_ok() {
+            let client = &self.stream.jetstream.client;
             let _ =
                 tokio::time::timeout(PUBLISH_PATIENCE, async { (client.flush().await, client.drain().await) }).await;
         }

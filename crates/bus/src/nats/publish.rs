@@ -6,12 +6,13 @@ use std::time::Duration;
 use async_nats::header::NATS_MESSAGE_ID;
 use async_nats::{HeaderMap, HeaderName, Request, RequestErrorKind};
 use futures_util::future::{join_all, try_join_all};
+use hookspan_connect::nats::{ApiError, unreadable};
 use hookspan_core::event::CONTENT_TYPE;
 use hookspan_core::{BusError, Event, Published, Uid};
 use serde::Deserialize;
 
 use super::room::SERVER_IS_FULL;
-use super::stream::{ApiError, Stream, unreadable};
+use super::stream::Stream;
 use crate::tenures::{Lineup, Tenures, came_before};
 
 /// Headers count towards the server's limits.
@@ -37,14 +38,14 @@ pub(super) async fn publish(
     readers: &[Arc<str>],
     tenures: &Tenures,
 ) -> Result<Published, BusError> {
-    stream.require_connection()?;
+    stream.jetstream.require_connection()?;
     // The server would close the connection.
-    let (size, limit) = (event.envelope().len(), stream.client.max_payload().saturating_sub(HEADROOM));
+    let (size, limit) = (event.envelope().len(), stream.jetstream.client.max_payload().saturating_sub(HEADROOM));
     if size > limit {
         return Err(BusError::TooLarge { size, limit, setting: "the NATS server's max_payload" });
     }
     let key = event.dedupe_key();
-    let lineup = key.and_then(|_| tenures.lineup(&event.attributes().source, readers));
+    let lineup = key.and_then(|_| tenures.lineup(event.attributes(), readers));
     let is_new = match (readers, key.zip(lineup.filter(|_| stream.is_stream_of(tenures)))) {
         ([], _) => true,
         (_, Some((key, lineup))) => Box::pin(store_by_seniority(stream, event, key, lineup)).await?,
@@ -91,7 +92,7 @@ async fn find(stream: &Stream, key: Uid, reader: &str) -> Option<u64> {
     let mut headers = id_of_copy(key, reader);
     headers.insert(const { HeaderName::from_static("Nats-Rollup") }, "none");
     let request = Request::new().headers(headers).timeout(Some(QUESTION_PATIENCE));
-    let reply = stream.client.send_request(stream.subject(reader), request).await.ok()?;
+    let reply = stream.jetstream.client.send_request(stream.subject(reader), request).await.ok()?;
     let receipt: Receipt = serde_json::from_slice(&reply.payload).ok()?;
     (receipt.duplicate && receipt.seq > 0).then_some(receipt.seq)
 }
@@ -109,7 +110,7 @@ async fn store(stream: &Stream, event: &Event, key: Option<Uid>, reader: &str) -
     let reply = loop {
         let mut request = Request::new().payload(event.envelope().clone()).timeout(None);
         request.headers = key.map(|key| id_of_copy(key, reader));
-        match stream.client.send_request(stream.subject(reader), request).await {
+        match stream.jetstream.client.send_request(stream.subject(reader), request).await {
             Ok(reply) => break reply,
             // Nothing took it: the stream is gone, or is choosing a leader. The caller ends the wait.
             Err(error) if error.kind() == RequestErrorKind::NoResponders => {
@@ -129,7 +130,7 @@ async fn store(stream: &Stream, event: &Event, key: Option<Uid>, reader: &str) -
 }
 
 async fn explain(stream: &Stream, event: &Event, error: ApiError) -> BusError {
-    let ApiError { err_code, description } = error;
+    let ApiError { err_code, description, .. } = error;
     if err_code == MESSAGE_TOO_LARGE
         && let Ok(info) = stream.ensure().await
         && let Some(limit) = info["config"]["max_msg_size"].as_u64()
@@ -153,7 +154,7 @@ async fn announce(stream: &Stream, event: &Event, key: Option<Uid>) {
         headers.insert(NATS_MESSAGE_ID, key.to_string());
     }
     let subject = [&stream.namespace, ".events.", &event.attributes().source].concat();
-    if let Err(error) = stream.client.publish_with_headers(subject, headers, event.envelope().clone()).await {
+    if let Err(error) = stream.jetstream.client.publish_with_headers(subject, headers, event.envelope().clone()).await {
         tracing::debug!(%error, "cannot announce an event");
     }
 }

@@ -23,7 +23,7 @@ use super::stream::{Stream, nanoseconds};
 use crate::broker::note_redeclared;
 use crate::feed::{Feed, Reader};
 
-/// The most that a durable has unacked, over all replicas.
+/// The most that a durable has unacked, over all replicas, unless the server or the account allows less.
 const MOST_UNACKED: u64 = 32 * WINDOW as u64;
 
 /// A dead replica's share goes to the others after this long.
@@ -40,6 +40,8 @@ pub(super) struct Puller {
     stream: Arc<Stream>,
     durable: String,
     shared: bool,
+    /// The most messages to ask for at a time.
+    batch: usize,
     /// The last message that an earlier durable can have delivered.
     inherited: u64,
     /// How often the client had connected when this began.
@@ -56,11 +58,11 @@ struct Pull {
 
 impl Puller {
     pub async fn attach(stream: Arc<Stream>, consumer: &str, shared: bool, was_read: bool) -> Result<Self, BusError> {
-        let connects = stream.client.statistics().connects.load(Ordering::Relaxed);
+        let connects = stream.jetstream.client.statistics().connects.load(Ordering::Relaxed);
         let info = stream.ensure().await?;
         let before = stream.durables(consumer).await?;
-        let durable = match before.iter().find(|durable| shared && durable.contains("~shared-")) {
-            Some(durable) => durable.clone(),
+        let (settings, durable) = match before.iter().find(|durable| shared && durable.contains("~shared-")) {
+            Some(durable) => (stream.settings_of(durable).await?, durable.clone()),
             None => {
                 for durable in &before {
                     // During a rolling update the two kinds would otherwise keep deleting each other.
@@ -82,31 +84,34 @@ impl Puller {
                     "ack_wait": nanoseconds(if shared { SHARED_ACK_WAIT } else { ORDERED_ACK_WAIT }),
                     "max_ack_pending": MOST_UNACKED,
                 });
-                stream.create_durable(&durable, config).await?;
+                let settings = stream.create_durable(&durable, config).await?;
                 if before.is_empty() && was_read {
                     note_redeclared("consumer", consumer);
                 }
-                durable
+                (settings, durable)
             }
         };
+        // A replica that is slow should not sit on much that others could run.
+        let wanted = if shared { 64 } else { 256 };
+        let batch =
+            settings["max_batch"].as_u64().filter(|&most| most > 0).map_or(wanted, |most| wanted.min(most as usize));
         let inherited = stream.ensure().await?["state"]["last_seq"].as_u64().unwrap_or(u64::MAX);
-        Ok(Self { stream, durable, shared, inherited, connects, last_ack: Mutex::default() })
+        Ok(Self { stream, durable, shared, batch, inherited, connects, last_ack: Mutex::default() })
     }
 
     async fn receive(&self, feed: &Feed<Subject>) -> Result<Infallible, BusError> {
-        let client = &self.stream.client;
+        let client = &self.stream.jetstream.client;
         let inbox = if self.shared { client.new_inbox() } else { inbox_of(&self.stream, &self.durable) };
         let mut messages = client.subscribe(inbox.clone()).await.map_err(lost)?;
         let mut seconds = tokio::time::interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        // A replica that is slow should not sit on much that others could run.
-        let batch = if self.shared { 64 } else { 256 };
+        let (batch, next) = (self.batch, format!("CONSUMER.MSG.NEXT.{}.{}", self.stream.name, self.durable));
         let (mut pull, mut is_oversize, mut delivered) = (None::<Pull>, false, 0);
         loop {
             if pull.is_none() && feed.is_below(batch, PULL_BYTES) {
                 let (asked, bytes) = if is_oversize { (1, 0) } else { (batch, PULL_BYTES) };
                 let request = json!({"batch": asked, "max_bytes": bytes, "expires": nanoseconds(PULL_LIFETIME)});
-                let subject = format!("$JS.API.CONSUMER.MSG.NEXT.{}.{}", self.stream.name, self.durable);
+                let subject = self.stream.jetstream.api(&next);
                 client.publish_with_reply(subject, inbox.clone(), request.to_string().into()).await.map_err(lost)?;
                 (pull, is_oversize) = (Some(Pull { asked, left: asked, silent_seconds: 0 }), false);
             }
@@ -179,12 +184,12 @@ impl Puller {
     }
 
     async fn send(&self, subject: Subject, body: &'static [u8]) -> Result<(), BusError> {
-        self.stream.client.publish(subject, Bytes::from_static(body)).await.map_err(lost)
+        self.stream.jetstream.client.publish(subject, Bytes::from_static(body)).await.map_err(lost)
     }
 
     fn require_same_connection(&self) -> Result<(), BusError> {
-        self.stream.require_connection()?;
-        let connects = self.stream.client.statistics().connects.load(Ordering::Relaxed);
+        self.stream.jetstream.require_connection()?;
+        let connects = self.stream.jetstream.client.statistics().connects.load(Ordering::Relaxed);
         if connects == self.connects { Ok(()) } else { Err(lost("the connection was cut")) }
     }
 }
@@ -211,7 +216,7 @@ impl Reader<Subject> for Puller {
         self.require_same_connection()?;
         // The server takes a durable's acks in order, so the answer to the last covers them all.
         let Some(last) = self.last_ack.lock().take() else { return Ok(()) };
-        self.stream.client.send_request(last, Request::new().timeout(None)).await.map_err(lost)?;
+        self.stream.jetstream.client.send_request(last, Request::new().timeout(None)).await.map_err(lost)?;
         self.require_same_connection()
     }
 
@@ -231,7 +236,7 @@ fn inbox_of(stream: &Stream, durable: &str) -> String {
 
 /// Whether a live process reads an ordered durable.
 async fn is_read(stream: &Stream, durable: &str) -> bool {
-    stream.client.request(inbox_of(stream, durable), Bytes::new()).await.is_ok()
+    stream.jetstream.client.request(inbox_of(stream, durable), Bytes::new()).await.is_ok()
 }
 
 /// Reads the status that ends a pull, and says whether the next message is too large for any.

@@ -1,67 +1,39 @@
 //! The stream and its consumers, through the JetStream API.
-//!
-//! Requests are plain JSON with only the fields that 2.9.10 knows: it ignores others in silence,
-//! and 2.12 refuses them.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use async_nats::connection::State;
-use async_nats::{Client, Request, RequestErrorKind};
+use hookspan_connect::nats::{Account, ApiError, JetStream, Reply};
 use hookspan_core::BusError;
 use hookspan_core::bus::DEDUPE_WINDOW;
 use parking_lot::RwLock;
-use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Options;
-use crate::broker::{note_redeclared, within};
+use crate::broker::note_redeclared;
 use crate::tenures::{Mark, Tenures};
 
 /// The layout of the stream. Its description carries the number.
 const FORMAT: u32 = 1;
 const DESCRIPTION: &str = "hookspan bus, format ";
 
-const PATIENCE: Duration = Duration::from_secs(5);
-
 /// A server that cannot set even this aside has promised its room to other streams, which may never use it.
-const SMALLEST_LIMIT: i64 = 64 << 20;
+const SMALLEST_LIMIT: u64 = 64 << 20;
 
-const NO_SUITABLE_PEERS: u32 = 10005;
+/// For an account that takes no stream without a limit.
+const SMALLEST_REQUIRED_LIMIT: u64 = 256 << 10;
+
 const CONSUMER_NOT_FOUND: u32 = 10014;
-const NOT_ENABLED_FOR_ACCOUNT: u32 = 10039;
-const INSUFFICIENT_STORAGE: u32 = 10047;
 const STREAM_NOT_FOUND: u32 = 10059;
-const SUBJECTS_OVERLAP: u32 = 10065;
-const NOT_CLUSTERED: u32 = 10074;
-const NOT_ENABLED: u32 = 10076;
-
-#[derive(Debug, Deserialize)]
-pub(super) struct ApiError {
-    #[serde(default)]
-    pub err_code: u32,
-    #[serde(default)]
-    pub description: String,
-}
-
-impl From<ApiError> for BusError {
-    fn from(ApiError { err_code, description }: ApiError) -> Self {
-        let text = format!("NATS answers: {description}");
-        match err_code {
-            NOT_CLUSTERED => Self::Refused(format!("{text}; lower --bus-replicas")),
-            SUBJECTS_OVERLAP => Self::Refused(format!("{text}; choose another --namespace")),
-            NOT_ENABLED | NOT_ENABLED_FOR_ACCOUNT => Self::Refused(text),
-            _ => Self::Unavailable(text),
-        }
-    }
-}
 
 pub(super) struct Stream {
-    pub client: Client,
+    pub jetstream: JetStream,
+    /// As it was at start-up.
+    pub account: Account,
     pub name: String,
     pub namespace: String,
-    max_bytes: i64,
+    max_bytes: u64,
     replicas: usize,
     was_there: AtomicBool,
     /// When it was made, which tells it from an earlier one with the same name and sequences.
@@ -71,13 +43,20 @@ pub(super) struct Stream {
 
 impl Stream {
     /// Finds or creates the stream, and brings its limits in line with the options.
-    pub async fn open(client: Client, options: &Options) -> Result<Self, BusError> {
+    pub async fn open(jetstream: JetStream, options: &Options) -> Result<Self, BusError> {
+        let replicas = options.replicas.max(1);
+        let account = jetstream.account_if_told(replicas).await?;
+        let max_bytes = account.fit(options.max_bytes);
+        if max_bytes < options.max_bytes {
+            tracing::warn!(limit = max_bytes, "the NATS account allows no stream as large as --bus-max-size");
+        }
         let stream = Self {
-            client,
+            jetstream,
+            account,
             name: format!("{}_events", options.namespace),
             namespace: options.namespace.clone(),
-            max_bytes: i64::try_from(options.max_bytes).unwrap_or(i64::MAX),
-            replicas: options.replicas.max(1),
+            max_bytes: max_bytes.min(i64::MAX as u64),
+            replicas,
             was_there: AtomicBool::new(false),
             created: RwLock::default(),
             creating: tokio::sync::Mutex::default(),
@@ -85,6 +64,14 @@ impl Stream {
         let is_new = stream.info().await?.is_none();
         let info = stream.ensure().await?;
         stream.check(&info["config"])?;
+        let window = Duration::from_nanos(info["config"]["duplicate_window"].as_u64().unwrap_or_default());
+        if window < DEDUPE_WINDOW {
+            tracing::warn!(
+                "NATS remembers ids for {window:?} and not for an hour, so a sender's later repeat runs again: raise \
+                 duplicate_window in the server's limits, and then in the stream {}",
+                stream.name
+            );
+        }
         // A new stream is as large as the server allows already.
         if !is_new {
             stream.resize(&info).await?;
@@ -95,13 +82,6 @@ impl Stream {
     /// Where a consumer's events are stored.
     pub fn subject(&self, consumer: &str) -> String {
         [&self.namespace, ".pipelines.", consumer].concat()
-    }
-
-    pub fn require_connection(&self) -> Result<(), BusError> {
-        match self.client.connection_state() {
-            State::Connected => Ok(()),
-            _ => Err(BusError::Unavailable("NATS is not connected".into())),
-        }
     }
 
     /// What the server says of the stream, which is created if it is missing.
@@ -139,7 +119,7 @@ impl Stream {
 
     /// Whether the state's buckets may be on these servers, and so share their room.
     pub async fn has_state_beside(&self) -> bool {
-        let reply = self.request(format!("$JS.API.STREAM.INFO.KV_{}_signals", self.namespace), Value::Null).await;
+        let reply = self.jetstream.request(format!("STREAM.INFO.KV_{}_signals", self.namespace), &Value::Null).await;
         !matches!(reply, Ok(Err(error)) if error.err_code == STREAM_NOT_FOUND)
     }
 
@@ -156,40 +136,52 @@ impl Stream {
     }
 
     async fn create(&self) -> Result<Value, BusError> {
-        let config = |max_bytes: i64| {
-            json!({
-                "name": self.name,
-                "description": format!("{DESCRIPTION}{FORMAT}"),
-                "subjects": [self.subject("*")],
-                "retention": "workqueue",
-                "storage": "file",
-                "discard": "new",
-                "max_bytes": max_bytes,
-                "num_replicas": self.replicas,
-                "duplicate_window": nanoseconds(DEDUPE_WINDOW),
-            })
+        let mut config = json!({
+            "name": self.name,
+            "description": format!("{DESCRIPTION}{FORMAT}"),
+            "subjects": [self.subject("*")],
+            "retention": "workqueue",
+            "storage": "file",
+            "discard": "new",
+            "num_replicas": self.replicas,
+            "duplicate_window": nanoseconds(DEDUPE_WINDOW),
+        });
+        let mut reply = self.create_largest(&config).await?;
+        if let Some(window) = reply.as_ref().err().and_then(longest_window) {
+            config["duplicate_window"] = nanoseconds(window).into();
+            reply = self.create_largest(&config).await?;
+        }
+        let info = match reply {
+            Ok(info) => info,
+            // Another replica may have made it, with the last of the account's room.
+            Err(error) => return self.info().await?.ok_or_else(|| error.into()),
         };
-        // A server sets a stream's whole limit aside, and may not have that much.
-        let mut limit = self.max_bytes;
-        let info = loop {
-            match self.call("STREAM.CREATE", None, config(limit)).await? {
-                Err(error) if limit > 0 && (error.err_code == INSUFFICIENT_STORAGE || is_short_of_storage(&error)) => {
-                    limit = if limit / 2 >= SMALLEST_LIMIT { limit / 2 } else { -1 };
-                }
-                reply => break reply?,
+        match info["config"]["max_bytes"].as_u64() {
+            Some(limit) if limit < self.max_bytes => {
+                // The state shares the server's storage, and without leases nothing could drain a full bus.
+                let limit = limit / 4 * 3;
+                tracing::warn!(limit, "NATS cannot reserve --bus-max-size, so the stream is smaller");
+                config["max_bytes"] = limit.into();
+                Ok(self.call("STREAM.UPDATE", None, config).await??)
             }
-        };
-        if limit == self.max_bytes {
-            return Ok(info);
+            Some(_) => Ok(info),
+            None => {
+                tracing::warn!("NATS cannot reserve --bus-max-size, so only the server's own limit bounds the stream");
+                Ok(info)
+            }
         }
-        if limit < 0 {
-            tracing::warn!("NATS cannot reserve --bus-max-size, so only the server's own limit bounds the stream");
-            return Ok(info);
+    }
+
+    async fn create_largest(&self, config: &Value) -> Result<Reply, BusError> {
+        let mut reply = self.jetstream.create_largest(config, self.max_bytes, SMALLEST_LIMIT).await?;
+        if reply.as_ref().is_err_and(ApiError::is_short_of_storage) {
+            reply = self.call("STREAM.CREATE", None, config.clone()).await?;
         }
-        // The state shares the server's storage, and without leases nothing could drain a full bus.
-        let limit = limit / 4 * 3;
-        tracing::warn!(limit, "NATS cannot reserve --bus-max-size, so the stream is smaller");
-        Ok(self.call("STREAM.UPDATE", None, config(limit)).await??)
+        if reply.as_ref().is_err_and(ApiError::requires_size) {
+            let most = self.max_bytes.min(SMALLEST_LIMIT);
+            reply = self.jetstream.create_largest(config, most, SMALLEST_REQUIRED_LIMIT).await?;
+        }
+        Ok(reply)
     }
 
     /// Refuses a stream that a newer release made, or that would drop events.
@@ -223,9 +215,8 @@ impl Stream {
     async fn resize(&self, info: &Value) -> Result<(), BusError> {
         let mut config = info["config"].clone();
         // A limit below what the stream holds would make the server drop the oldest events.
-        let has_room = info["state"]["bytes"].as_i64().is_some_and(|bytes| bytes < self.max_bytes / 2);
-        let limit = config["max_bytes"].as_i64().unwrap_or(-1);
-        if limit > 0 && (limit < self.max_bytes || has_room) {
+        let has_room = info["state"]["bytes"].as_u64().is_some_and(|bytes| bytes < self.max_bytes / 2);
+        if config["max_bytes"].as_u64().is_some_and(|limit| limit < self.max_bytes || has_room) {
             config["max_bytes"] = self.max_bytes.into();
         }
         if config["num_replicas"].as_u64() < Some(self.replicas as u64) {
@@ -267,10 +258,22 @@ impl Stream {
         }
     }
 
-    pub async fn create_durable(&self, durable: &str, config: Value) -> Result<(), BusError> {
-        let request = json!({"stream_name": self.name, "config": config});
-        self.call("CONSUMER.DURABLE.CREATE", Some(durable), request).await??;
-        Ok(())
+    /// Gives the settings that it got, which the account's and the server's limits have a say in.
+    pub async fn create_durable(&self, durable: &str, config: Value) -> Result<Value, BusError> {
+        let mut request = json!({"stream_name": self.name, "config": config});
+        loop {
+            let error = match self.call("CONSUMER.DURABLE.CREATE", Some(durable), request.clone()).await? {
+                Ok(mut info) => return Ok(info["config"].take()),
+                Err(error) => error,
+            };
+            let asked = &mut request["config"]["max_ack_pending"];
+            let limit = error.limit_of("max ack pending").and_then(|limit| limit.parse::<u64>().ok());
+            *asked = limit.filter(|&limit| Some(limit) < asked.as_u64()).ok_or(error)?.into();
+        }
+    }
+
+    pub async fn settings_of(&self, durable: &str) -> Result<Value, BusError> {
+        Ok(self.call("CONSUMER.INFO", Some(durable), Value::Null).await??["config"].take())
     }
 
     pub async fn delete_durable(&self, durable: &str) -> Result<(), BusError> {
@@ -280,29 +283,10 @@ impl Stream {
         }
     }
 
-    /// The outer error is a request that got no answer. The inner one is the server's.
-    async fn call(&self, verb: &str, durable: Option<&str>, body: Value) -> Result<Result<Value, ApiError>, BusError> {
-        let mut subject = format!("$JS.API.{verb}.{}", self.name);
-        subject.extend(durable.map(|durable| format!(".{durable}")));
-        self.request(subject, body).await
-    }
-
-    async fn request(&self, subject: String, body: Value) -> Result<Result<Value, ApiError>, BusError> {
-        self.require_connection()?;
-        let body = if body.is_null() { String::new() } else { body.to_string() };
-        let request = self.client.send_request(subject, Request::new().payload(body.into()).timeout(None));
-        let explain = |error: async_nats::RequestError| match error.kind() {
-            RequestErrorKind::NoResponders if !self.client.server_info().jetstream => {
-                BusError::Refused("the NATS server has no JetStream: start it with -js".into())
-            }
-            _ => BusError::Unavailable(format!("JetStream does not answer: {error}")),
-        };
-        let reply = within(PATIENCE, "JetStream", async { request.await.map_err(explain) }).await?;
-        let reply: Value = serde_json::from_slice(&reply.payload).map_err(unreadable)?;
-        match reply.get("error") {
-            Some(error) => ApiError::deserialize(error).map(Err).map_err(unreadable),
-            None => Ok(Ok(reply)),
-        }
+    async fn call(&self, verb: &str, durable: Option<&str>, body: Value) -> Result<Reply, BusError> {
+        let mut call = format!("{verb}.{}", self.name);
+        call.extend(durable.map(|durable| format!(".{durable}")));
+        self.jetstream.request(call, &body).await
     }
 }
 
@@ -311,12 +295,9 @@ fn created(info: &Value) -> String {
     format!("{:.19}", info["created"].as_str().unwrap_or_default())
 }
 
-fn is_short_of_storage(error: &ApiError) -> bool {
-    error.err_code == NO_SUITABLE_PEERS && error.description.contains("storage")
-}
-
-pub(super) fn unreadable(error: serde_json::Error) -> BusError {
-    BusError::Unavailable(format!("JetStream's answer cannot be read: {error}"))
+/// The limit in "duplicates window can not be larger then server limit of 10m0s".
+fn longest_window(error: &ApiError) -> Option<Duration> {
+    error.limit_of("duplicates window")?.parse::<jiff::SignedDuration>().ok()?.try_into().ok()
 }
 
 pub(super) fn nanoseconds(span: Duration) -> u64 {

@@ -7,6 +7,7 @@ mod dead;
 mod drain;
 pub mod registry;
 pub mod removed;
+mod rescue;
 mod selection;
 pub mod transfer;
 

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::connection::State;
-use async_nats::{Client, HeaderMap, Request, RequestErrorKind};
+use async_nats::{HeaderMap, Request, RequestErrorKind};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use hookspan_connect::nats::{ApiError, JetStream};
 use hookspan_core::{Millis, StoreError};
 use hookspan_recovery::SteadyClock;
 use parking_lot::Mutex;
@@ -18,42 +18,29 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use crate::FORMAT;
-
 const PATIENCE: Duration = Duration::from_millis(2500);
-
-/// The stream's description is this, and then the format version.
-const DESCRIPTION: &str = "hookspan state, format ";
 
 const FULL: &str = "NATS has reached its storage limit";
 
 const ACCOUNT_IS_FULL: u32 = 10002;
-const NO_PEERS_YET: u32 = 10005;
 const SERVER_IS_FULL: u32 = 10023;
 const NO_MESSAGE: u32 = 10037;
 const NO_SEQUENCE: u32 = 10043;
-const NAME_IN_USE: u32 = 10058;
-const NO_STREAM: u32 = 10059;
+pub const NO_STREAM: u32 = 10059;
 const WRONG_LAST_SEQUENCE: u32 = 10071;
-const NOT_CLUSTERED: u32 = 10074;
 const RIVAL_IN_FLIGHT: u32 = 10164;
 
 #[derive(Clone)]
 pub struct Stream {
-    pub client: Client,
+    pub jetstream: JetStream,
     pub bucket: String,
     pub replicas: usize,
+    /// Where a stream must have a size, it gets one part in this many of the account's storage.
+    pub share: u64,
     /// How long a listing of subjects may take.
     pub listing_patience: Duration,
     /// The server's time.
     pub clock: Arc<Mutex<SteadyClock>>,
-}
-
-/// The account's file storage, in bytes of one copy.
-#[derive(Clone, Copy, Default)]
-pub struct Account {
-    pub used: u64,
-    pub limit: Option<u64>,
 }
 
 pub struct Message {
@@ -70,28 +57,9 @@ struct Reply {
     error: Option<ApiError>,
     seq: u64,
     message: Option<Stored>,
-    config: Value,
     state: Subjects,
     cluster: Option<Cluster>,
     total: u64,
-    storage: u64,
-    limits: Limits,
-    /// An account's limits for each number of copies, as `R3`, in place of the plain ones.
-    tiers: BTreeMap<String, Reply>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Limits {
-    max_storage: i64,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct ApiError {
-    code: u32,
-    err_code: u32,
-    description: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -120,36 +88,6 @@ impl Stream {
         format!("KV_{}", self.bucket)
     }
 
-    /// Creates the stream if it is not there, and checks it if it is.
-    pub async fn declare(&self) -> Result<(), StoreError> {
-        let api = async |call: &str, body: &Value| {
-            self.request(self.api(call), None, body.to_string().into(), 2 * PATIENCE).await
-        };
-        let mut reply = api("INFO", &json!({})).await?;
-        if reply.fails_with(NO_STREAM) {
-            reply = api("CREATE", &self.config()).await?;
-        }
-        if reply.fails_with(NAME_IN_USE) {
-            reply = api("INFO", &json!({})).await?;
-        }
-        let mut config = self.declared(reply)?;
-        let what = format!("the NATS bucket {}", self.bucket);
-        if let Some(format) = config["description"].as_str().and_then(|text| text.strip_prefix(DESCRIPTION)) {
-            crate::check_format(&what, format.parse().unwrap_or(u32::MAX))?;
-        }
-        if config["max_msgs_per_subject"] != 1 || config["max_age"] != 0 || config["deny_delete"] == true {
-            return Err(StoreError::Refused(format!(
-                "{what} was not made by hookspan, and would lose or hoard records: remove it, or choose \
-                 another --namespace"
-            )));
-        }
-        if config["num_replicas"].as_u64() < Some(self.replicas as u64) {
-            config["num_replicas"] = self.replicas.into();
-            self.declared(api("UPDATE", &config).await?)?;
-        }
-        Ok(())
-    }
-
     /// Gives the message's sequence. With `after`, the subject's last sequence must be that, or 0 for none.
     pub async fn publish(
         &self,
@@ -161,7 +99,9 @@ impl Stream {
         if let Some(after) = after {
             headers.insert("Nats-Expected-Last-Subject-Sequence", after.to_string());
         }
-        let reply = self.call(subject, (!headers.is_empty()).then_some(headers), data, PATIENCE).await?;
+        let reply = self
+            .call(self.jetstream.towards_bucket(subject), (!headers.is_empty()).then_some(headers), data, PATIENCE)
+            .await?;
         if reply.fails_with(WRONG_LAST_SEQUENCE) || reply.fails_with(RIVAL_IN_FLIGHT) {
             return Err(StoreError::Conflict);
         }
@@ -221,15 +161,6 @@ impl Stream {
         Ok((reply.state.subjects.into_keys().collect(), reply.total))
     }
 
-    pub async fn account(&self) -> Result<Account, StoreError> {
-        let reply = self.succeeded(self.request("$JS.API.INFO".into(), None, Bytes::new(), PATIENCE).await?)?;
-        let copies = self.replicas as u64;
-        // Every copy counts as used. A tier's limit is for one copy, and the plain one for all.
-        let (usage, per) = reply.tiers.get(&format!("R{copies}")).map_or((&reply, copies), |tier| (tier, 1));
-        let limit = u64::try_from(usage.limits.max_storage).ok().filter(|&limit| limit > 0);
-        Ok(Account { used: usage.storage / copies, limit: limit.map(|limit| limit / per) })
-    }
-
     pub fn now(&self) -> Millis {
         self.clock.lock().now()
     }
@@ -242,31 +173,8 @@ impl Stream {
         StoreError::Unavailable(format!("NATS bucket {}: {why}", self.bucket))
     }
 
-    fn config(&self) -> Value {
-        json!({
-            "name": self.name(),
-            "description": format!("{DESCRIPTION}{FORMAT}"),
-            "subjects": [format!("$KV.{}.>", self.bucket)],
-            "storage": "file",
-            "num_replicas": self.replicas,
-            "max_msgs_per_subject": 1,
-            "discard": "new",
-            "allow_rollup_hdrs": true,
-            "allow_direct": false,
-        })
-    }
-
     fn api(&self, call: &str) -> String {
-        format!("$JS.API.STREAM.{call}.{}", self.name())
-    }
-
-    fn declared(&self, reply: Reply) -> Result<Value, StoreError> {
-        match &reply.error {
-            Some(error) if error.err_code == NOT_CLUSTERED || (error.code == 400 && error.err_code != NO_PEERS_YET) => {
-                Err(StoreError::Refused(format!("NATS refuses the bucket {}: {}", self.bucket, error.description)))
-            }
-            _ => Ok(self.succeeded(reply)?.config),
-        }
+        self.jetstream.api(format_args!("STREAM.{call}.{}", self.name()))
     }
 
     fn succeeded(&self, reply: Reply) -> Result<Reply, StoreError> {
@@ -291,7 +199,8 @@ impl Stream {
         // 2.9 removes a deleted stream's folder in the background, and with it the files of a new
         // stream that comes too soon.
         tokio::time::sleep(Duration::from_millis(750)).await;
-        self.declare().await?;
+        // Once running, a limit is waited out: an administrator can raise it.
+        self.declare().await.map_err(|error| StoreError::Unavailable(error.to_string()))?;
         self.request(subject, headers, body, patience).await
     }
 
@@ -303,16 +212,18 @@ impl Stream {
         patience: Duration,
     ) -> Result<Reply, StoreError> {
         // The client would queue the request, and send it long after its caller has given up.
-        if self.client.connection_state() != State::Connected {
+        if self.jetstream.require_connection().is_err() {
             return Err(self.unavailable("the connection is down"));
         }
         let request = Request { payload: Some(body), headers, timeout: Some(Some(patience)), inbox: None };
-        match self.client.send_request(subject, request).await {
+        match self.jetstream.client.send_request(subject, request).await {
             Ok(message) => serde_json::from_slice(&message.payload).map_err(|error| self.unavailable(error)),
             // This is how a publish learns that the stream is gone, or has no leader.
             Err(error) if error.kind() == RequestErrorKind::NoResponders => {
-                let description = "JetStream does not answer: it is off, or is choosing a leader".into();
-                Ok(Reply { error: Some(ApiError { code: 503, err_code: NO_STREAM, description }), ..Reply::default() })
+                let mut error = ApiError::default();
+                error.err_code = NO_STREAM;
+                error.description = "JetStream does not answer: it is off, or is choosing a leader".into();
+                Ok(Reply { error: Some(error), ..Reply::default() })
             }
             Err(error) => Err(self.unavailable(error)),
         }

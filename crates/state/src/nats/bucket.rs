@@ -92,7 +92,7 @@ impl Bucket {
         expect: Expect,
         ttl: Option<Duration>,
     ) -> Result<Revision, StoreError> {
-        let chunk_size = (self.0.client.max_payload() / 2).clamp(1, LARGEST_CHUNK);
+        let chunk_size = (self.0.jetstream.client.max_payload() / 2).clamp(1, LARGEST_CHUNK);
         let is_large = value.len() > chunk_size;
         // A small unconditional put saves the read. If it replaces a large value, the sweep finds the chunks.
         let old = if expect == Expect::Any && !is_large { None } else { self.head(key).await? };

@@ -7,6 +7,7 @@
 mod api;
 mod bucket;
 mod clock;
+mod declare;
 mod room;
 mod sweep;
 
@@ -17,6 +18,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
+use hookspan_connect::nats::JetStream;
 use hookspan_core::{Entry, Expect, Revision, Store, StoreError, Write};
 use hookspan_recovery::SteadyClock;
 use parking_lot::Mutex;
@@ -52,27 +54,33 @@ pub struct NatsStore {
 }
 
 impl NatsStore {
-    pub async fn open(url: &str, options: &Options) -> Result<Self, StoreError> {
+    pub async fn open(url: &str, domain: Option<&str>, options: &Options) -> Result<Self, StoreError> {
         if key::check(&options.namespace).is_err() || options.namespace.contains('/') {
             return Err(StoreError::Refused("--namespace takes letters, digits, `-` and `_`".into()));
         }
-        let client = hookspan_bus::nats::connect(url, &options.access, "state").await.map_err(crate::from_bus)?;
+        let jetstream = JetStream::connect(url, &options.access, domain, "state").await.map_err(crate::from_bus)?;
         let clock = Arc::new(Mutex::new(SteadyClock::new(0)));
-        let bucket = |name: &str, listing_patience| {
+        let bucket = |name: &str, share, listing_patience| {
             let bucket = format!("{}_{name}", options.namespace);
             Bucket(Stream {
-                client: client.clone(),
+                jetstream: jetstream.clone(),
+                share,
                 bucket,
                 replicas: options.replicas.max(1),
                 listing_patience,
                 clock: clock.clone(),
             })
         };
-        let signals = bucket("signals", Duration::from_secs(2));
-        let records = bucket("state", Duration::from_secs(8));
-        signals.0.declare().await?;
-        records.0.declare().await?;
+        let signals = bucket("signals", 64, Duration::from_secs(2));
+        let records = bucket("state", 4, Duration::from_secs(8));
+        for bucket in [&signals, &records] {
+            bucket.0.declare().await.map_err(|error| jetstream.denial().map_or(error, crate::from_bus))?;
+        }
         clock::read(&signals).await;
+        // That was the first write.
+        if let Some(denial) = jetstream.denial() {
+            return Err(crate::from_bus(denial));
+        }
         let room = Arc::new(Room::new(records.clone()));
         room.look().await;
 

@@ -8,11 +8,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use hookspan_connect::nats::Account;
 use hookspan_core::{Expect, StoreError};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::api::{Account, is_full};
+use super::api::is_full;
 use super::bucket::Bucket;
 
 const FOR_FINISHING: &str = "=reserve/finishing";
@@ -152,7 +153,7 @@ impl Room {
 
     /// Says whether the reserve is there now.
     async fn refill(&self, reserves: &mut Reserves, key: &str) -> Result<bool, StoreError> {
-        let Account { used, limit } = self.known.lock().account;
+        let Account { used, limit, .. } = self.known.lock().account;
         // A try that fails fills the server for a moment.
         if reserves.failed.is_some_and(|(at, then)| at.elapsed() < LOOK_AGAIN && used + reserves.size / 8 > then) {
             return Ok(false);
@@ -191,13 +192,13 @@ impl Room {
 
     /// Whether it leaves the account enough for essential records.
     fn fits(&self, bytes: u64) -> bool {
-        let Account { used, limit } = self.known.lock().account;
+        let Account { used, limit, .. } = self.known.lock().account;
         limit.is_none_or(|limit| used + bytes + (limit / 32).min(RESERVE) <= limit)
     }
 
     /// The reserves work without it, for a user who may not ask.
     async fn measure(&self) {
-        let account = self.bucket.0.account().await;
+        let account = self.bucket.0.jetstream.account(self.bucket.0.replicas).await;
         let mut known = self.known.lock();
         (known.account, known.measured) = (account.unwrap_or(known.account), Some(Instant::now()));
     }

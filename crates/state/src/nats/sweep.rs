@@ -49,11 +49,12 @@ async fn sweep(bucket: &Bucket) -> Result<(), async_nats::Error> {
         inactive_threshold: Duration::from_secs(60),
         ..pull::Config::default()
     };
-    let context = jetstream::new(bucket.0.client.clone());
+    let context = jetstream::with_prefix(bucket.0.jetstream.client.clone(), &bucket.0.jetstream.prefix());
     let consumer = context.create_consumer_on_stream(config, bucket.0.name()).await?;
-    let mut reached = 0;
+    let allowed = usize::try_from(consumer.cached_info().config.max_batch).ok().filter(|&most| most > 0);
+    let (most, mut reached) = (allowed.map_or(BATCH, |most| most.min(BATCH)), 0);
     while reached < end {
-        let batch: Vec<_> = consumer.fetch().max_messages(BATCH).messages().await?.try_collect().await?;
+        let batch: Vec<_> = consumer.fetch().max_messages(most).messages().await?.try_collect().await?;
         if batch.is_empty() {
             break;
         }

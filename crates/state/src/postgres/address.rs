@@ -34,13 +34,13 @@ pub fn read(url: &str, access: &Access) -> Result<(Config, MakeRustlsConnect), S
     if config.get_application_name().is_none() {
         config.application_name("hookspan");
     }
-    if hookspan_bus::tls::is_wanted(access) {
+    if hookspan_connect::tls::is_wanted(access) {
         if config.get_ssl_mode() == SslMode::Disable {
             return Err(StoreError::Refused("--state has sslmode=disable, yet certificates are given for it".into()));
         }
         config.ssl_mode(SslMode::Require);
     }
-    let mut tls = hookspan_bus::tls::client_config(access).map_err(crate::from_bus)?;
+    let mut tls = hookspan_connect::tls::client_config(access).map_err(crate::from_bus)?;
     if config.get_ssl_mode() == SslMode::Prefer {
         let algorithms = tls.crypto_provider().signature_verification_algorithms;
         tls.dangerous().set_certificate_verifier(Arc::new(AnyCertificate(algorithms)));

@@ -3,6 +3,7 @@
 //! Every call is one statement, and expiry goes by the server's clock.
 
 mod address;
+mod hosts;
 mod pool;
 mod room;
 
@@ -17,6 +18,7 @@ use tokio::task::JoinSet;
 use tokio_postgres::Row;
 use tokio_postgres::types::{FromSql, Type};
 
+use self::hosts::Hosts;
 use self::pool::{Parameter, Pool};
 use self::room::Room;
 use crate::{Options, key};
@@ -91,14 +93,15 @@ impl Table {
 impl PostgresStore {
     pub async fn open(url: &str, options: &Options) -> Result<Self, StoreError> {
         let (config, tls) = address::read(url, &options.access)?;
-        let table = Arc::new(Table { pool: Pool::new(config, tls, CONNECTIONS), namespace: options.namespace.clone() });
+        let pool = Pool::new(Arc::new(Hosts::new(&config, tls)), CONNECTIONS);
+        let table = Arc::new(Table { pool, namespace: options.namespace.clone() });
         table.pool.declare().await?;
         let room = Arc::new(Room::default());
         room.set_aside(&table.pool).await;
         let mut upkeep = JoinSet::new();
         upkeep.spawn(table.clone().keep_swept());
         let (kept, of) = (room.clone(), table.clone());
-        upkeep.spawn(async move { kept.keep_reclaiming(&of.pool).await });
+        upkeep.spawn(async move { _ = tokio::join!(kept.keep_reclaiming(&of.pool), kept.keep_set_aside(&of.pool)) });
         Ok(Self { table, room, _upkeep: upkeep })
     }
 

@@ -1,31 +1,33 @@
 //! A few connections, made when needed and dropped at the first doubt.
 
 use std::error::Error as _;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::StoreError;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use tokio::task::JoinSet;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Config, Error, Row};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Error, Row};
 
+use super::hosts::{Connection, Hosts};
 use crate::FORMAT;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 const FULL: &str = "the disk of PostgreSQL is full";
 
-/// The server gives up before we do, so that a write which timed out does not land later. And a
-/// commit is durable even on a server that is set not to wait for its disk.
-const SESSION: &str = "
-    SET statement_timeout = '4s';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+/// The server gives up before we do, so that a write which timed out does not land later, or keep its
+/// locks. And a commit is durable even on a server that is set not to wait for its disk.
+///
+/// These last for one transaction, since behind a pooler the session is shared with other clients.
+const BEGIN: &str = "BEGIN;
+    SET LOCAL statement_timeout = '4s';
+    SET LOCAL idle_in_transaction_session_timeout = '4s';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';";
 
-/// The statements run as one transaction. The lock is for replicas that start together, since
-/// `IF NOT EXISTS` does not keep two creators apart.
+/// The lock is for replicas that start together, since `IF NOT EXISTS` does not keep two creators apart.
 const SCHEMA: &str = r#"
     SELECT pg_advisory_xact_lock(hashtext('hookspan_state'));
     CREATE TABLE IF NOT EXISTS hookspan_format (version integer PRIMARY KEY);
@@ -42,32 +44,25 @@ const SCHEMA: &str = r#"
 
 pub type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
-struct Connection {
-    client: Client,
-    /// Dropping it closes the socket, even if the server has gone mute.
-    _driver: JoinSet<Result<(), Error>>,
-}
-
 pub struct Pool {
-    config: Config,
-    tls: MakeRustlsConnect,
+    hosts: Arc<Hosts>,
     idle: Mutex<Vec<Connection>>,
     places: Semaphore,
 }
 
 impl Pool {
-    pub fn new(config: Config, tls: MakeRustlsConnect, size: usize) -> Self {
-        Self { config, tls, idle: Mutex::default(), places: Semaphore::new(size) }
+    pub fn new(hosts: Arc<Hosts>, size: usize) -> Self {
+        Self { hosts, idle: Mutex::default(), places: Semaphore::new(size) }
     }
 
-    /// Another pool for the same server.
+    /// Another pool for the same servers.
     pub fn another(&self, size: usize) -> Self {
-        Self::new(self.config.clone(), self.tls.clone(), size)
+        Self::new(self.hosts.clone(), size)
     }
 
     /// Makes the tables unless they are there, so that a role which may not create any can use them.
     pub async fn declare(&self) -> Result<(), StoreError> {
-        let format = within_patience(async { declare(&self.connect().await?.client).await })
+        let format = within_patience(async { declare(&self.hosts.connect(is_refusal).await?.client).await })
             .await?
             .map_err(|error| if is_refusal(&error) { StoreError::Refused(describe(&error)) } else { outage(&error) })?;
         crate::check_format("the PostgreSQL table hookspan_state", format.cast_unsigned())
@@ -75,19 +70,39 @@ impl Pool {
 
     /// Runs one statement. Nothing is prepared, so it takes one round trip and passes through a pooler.
     pub async fn query(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
+        self.with_connection(|connection| async move {
+            let client = &connection.client;
+            let rows = match transact(client, sql, parameters).await {
+                Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {
+                    declare(client).await?;
+                    transact(client, sql, parameters).await?
+                }
+                rows => rows?,
+            };
+            Ok((connection, rows))
+        })
+        .await
+    }
+
+    /// Runs a statement that cannot be in a transaction.
+    pub async fn run_alone(&self, sql: &str) -> Result<(), StoreError> {
+        self.with_connection(|connection| async move {
+            connection.client.batch_execute(sql).await.map(|()| (connection, ()))
+        })
+        .await
+    }
+
+    async fn with_connection<T, F>(&self, work: impl FnOnce(Connection) -> F) -> Result<T, StoreError>
+    where
+        F: Future<Output = Result<(Connection, T), Error>>,
+    {
         let attempt = async {
             let _place = self.places.acquire().await;
             let connection = match self.take_idle() {
                 Some(connection) => connection,
-                None => self.connect().await?,
+                None => self.hosts.connect(is_refusal).await?,
             };
-            let rows = match connection.client.query_typed(sql, parameters).await {
-                Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {
-                    declare(&connection.client).await?;
-                    connection.client.query_typed(sql, parameters).await?
-                }
-                rows => rows?,
-            };
+            let (connection, rows) = work(connection).await?;
             self.idle.lock().push(connection);
             Ok(rows)
         };
@@ -102,14 +117,12 @@ impl Pool {
         idle.retain(|connection| !connection.client.is_closed());
         idle.pop()
     }
+}
 
-    async fn connect(&self) -> Result<Connection, Error> {
-        let (client, socket) = self.config.connect(self.tls.clone()).await?;
-        let mut driver = JoinSet::new();
-        driver.spawn(socket);
-        client.batch_execute(SESSION).await?;
-        Ok(Connection { client, _driver: driver })
-    }
+/// The three are sent together, in this order.
+async fn transact(client: &Client, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, Error> {
+    let (begun, rows, committed) = tokio::join!(biased; client.batch_execute(BEGIN), client.query_typed(sql, parameters), client.batch_execute("COMMIT"));
+    begun.and(rows).and_then(|rows| committed.map(|()| rows))
 }
 
 /// Gives the format version of the tables.
@@ -117,7 +130,7 @@ async fn declare(client: &Client) -> Result<i32, Error> {
     let probe = "SELECT to_regclass('hookspan_format') IS NOT NULL AND to_regclass('hookspan_state') IS NOT NULL";
     if !client.query_typed_one(probe, &[]).await?.try_get::<_, bool>(0)? {
         let note = format!("INSERT INTO hookspan_format VALUES ({FORMAT}) ON CONFLICT DO NOTHING");
-        client.batch_execute(&format!("{SCHEMA} {note}")).await?;
+        client.batch_execute(&format!("{BEGIN} {SCHEMA} {note}; COMMIT")).await?;
     }
     client.query_typed_one("SELECT coalesce(max(version), 0) FROM hookspan_format", &[]).await?.try_get(0)
 }
@@ -133,7 +146,7 @@ fn is_refusal(error: &Error) -> bool {
         Some(state) => ["28", "3D", "3F", "42"].iter().any(|class| state.code().starts_with(class)),
         None => {
             let text = describe(error);
-            hookspan_bus::tls::is_refusal(error)
+            hookspan_connect::tls::is_refusal(error)
                 || text.contains("not support TLS")
                 || text.contains("password missing")
         }
@@ -156,7 +169,7 @@ fn describe(error: &Error) -> String {
     match (error.as_db_error(), error.source()) {
         // The server's detail line can quote a stored value.
         (Some(error), _) => format!("PostgreSQL: {}", error.message()),
-        (None, Some(cause)) if hookspan_bus::tls::is_refusal(error) => {
+        (None, Some(cause)) if hookspan_connect::tls::is_refusal(error) => {
             format!("TLS with PostgreSQL fails ({cause}): check --state-ca, the host name and the client certificate")
         }
         (None, Some(cause)) => format!("PostgreSQL: {error}: {cause}"),

@@ -28,6 +28,8 @@ const VACUUM: &str = "VACUUM (SKIP_LOCKED) hookspan_state";
 /// For this long after a write did not fit there is no room. Then a write has to find out.
 const FULL_FOR: Duration = Duration::from_secs(3);
 
+const REFILL_EVERY: Duration = Duration::from_secs(300);
+
 /// Another replica's write may take the room first.
 const ESSENTIAL_TRIES: usize = 3;
 
@@ -50,6 +52,16 @@ impl Room {
         if let Err(error) = filled.await {
             self.note(&error);
             tracing::debug!(%error, "cannot set room aside in PostgreSQL");
+        }
+    }
+
+    /// A crash or a failover empties the table, which is not logged.
+    pub async fn keep_set_aside(&self, pool: &Pool) {
+        loop {
+            tokio::time::sleep(REFILL_EVERY).await;
+            if !self.known.lock().is_short {
+                self.set_aside(pool).await;
+            }
         }
     }
 
@@ -85,7 +97,7 @@ impl Room {
                 continue;
             }
             // A vacuum needs a few pages for its maps.
-            if let Err(error) = self.write(pool, true, || pool.query(VACUUM, &[])).await {
+            if let Err(error) = self.write(pool, true, || pool.run_alone(VACUUM)).await {
                 tracing::debug!(%error, "cannot vacuum the state");
             }
             let _lending = self.lending.lock().await;

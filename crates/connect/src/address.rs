@@ -6,14 +6,16 @@ use url::Url;
 
 /// One server. It displays without its login.
 #[derive(Clone, Debug)]
-pub(crate) struct Address {
+#[non_exhaustive]
+pub struct Address {
     /// Holds no user name and no password.
     pub url: Url,
     pub login: Option<Login>,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Login {
+#[non_exhaustive]
+pub enum Login {
     Password {
         user: String,
         password: Secret,
@@ -24,7 +26,7 @@ pub(crate) enum Login {
 
 /// Reads URLs joined by commas, each of which has one of `schemes`. No error repeats the text,
 /// since a URL that cannot be read may hold a password anywhere.
-pub(crate) fn parse(list: &str, schemes: [&str; 2]) -> Result<Vec<Address>, BusError> {
+pub fn parse(list: &str, schemes: [&str; 2]) -> Result<Vec<Address>, BusError> {
     let mut urls: Vec<String> = Vec::new();
     for piece in list.trim().trim_end_matches(',').split(',') {
         match urls.last_mut() {

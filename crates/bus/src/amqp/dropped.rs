@@ -1,0 +1,77 @@
+//! Events that a policy makes the broker drop: `delivery-limit`, `message-ttl`, or a length with `drop-head`.
+//!
+//! A policy outranks a queue's own arguments, and AMQP cannot read it. So each queue sends what it drops to
+//! `NAMESPACE.dropped`, from where the events become dead letters.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use hookspan_core::bus::Rescuer;
+use hookspan_core::{BusError, Event};
+use lapin::message::Delivery;
+use lapin::options::BasicAckOptions;
+use lapin::types::{AMQPValue, FieldTable};
+
+use super::Broker;
+use super::connect::failed;
+use super::link::{Link, PATIENCE};
+use crate::broker::within;
+
+const BATCH: u16 = 256;
+const REST: Duration = Duration::from_secs(1);
+
+/// Runs for ever.
+pub(super) async fn rescue(broker: &Broker, rescuer: &dyn Rescuer) {
+    loop {
+        if let Ok(link) = broker.uplink.link() {
+            let Err(error) = read(broker, &link, rescuer).await;
+            tracing::debug!(%error, "cannot read the events that RabbitMQ has dropped");
+        }
+        tokio::time::sleep(REST).await;
+    }
+}
+
+async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<Infallible, BusError> {
+    link.declare_dropped().await?;
+    let consume = async {
+        let channel = link.reading.create_channel().await?;
+        channel.basic_qos(BATCH, Default::default()).await?;
+        let queue = link.layout.dropped.clone();
+        let consumer = channel.basic_consume(queue, "".into(), Default::default(), FieldTable::default()).await?;
+        Ok((channel, consumer))
+    };
+    let (channel, consumer) = within(PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
+    let mut batches = consumer.ready_chunks(BATCH.into());
+    while let Some(batch) = batches.next().await {
+        let (mut groups, mut last) = (BTreeMap::<_, Vec<Arc<Event>>>::new(), 0);
+        for message in batch {
+            let message = message.map_err(failed)?;
+            last = message.delivery_tag;
+            let group = groups.entry((message.routing_key.to_string(), why(&message))).or_default();
+            group.push(broker.feeds.echoes.decode(message.data.into())?);
+        }
+        for ((consumer, why), events) in groups {
+            // Given back, they would count towards the same limit here.
+            while let Err(error) = rescuer.keep(&consumer, &why, &events).await {
+                tracing::warn!(%error, pipeline = consumer, "cannot keep the events that RabbitMQ has dropped yet");
+                tokio::time::sleep(5 * REST).await;
+            }
+        }
+        channel.basic_ack(last, BasicAckOptions { multiple: true }).await.map_err(failed)?;
+    }
+    Err(BusError::Unavailable("RabbitMQ has ended the subscription".into()))
+}
+
+fn why(message: &Delivery) -> String {
+    let reason = message.properties.headers().as_ref().and_then(|headers| headers.inner().get("x-first-death-reason"));
+    let setting = match reason.and_then(AMQPValue::as_long_string).map(|reason| reason.as_bytes()) {
+        Some(b"delivery_limit") => "delivery-limit",
+        Some(b"expired") => "message-ttl",
+        Some(b"maxlen") => "overflow",
+        _ => "setting",
+    };
+    format!("RabbitMQ dropped it for the {setting} of a policy: take that off the bridge's queues, and replay it")
+}
