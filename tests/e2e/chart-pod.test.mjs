@@ -6,8 +6,8 @@ import path from "node:path";
 import { test } from "node:test";
 import YAML from "yaml";
 import { CHART, ciValues } from "../harness/helm.mjs";
-import { CYCLE_SECRET, busNamed, cycleSignature, makeCertificates, request, sharedPostgres, startNats, startSink, until, valueChange } from "../harness/index.mjs";
-import { newPod } from "../harness/pod.mjs";
+import { CYCLE_SECRET, busNamed, cycleSignature, makeCertificates, request, run, sharedPostgres, startNats, startSink, until, valueChange } from "../harness/index.mjs";
+import { newPod, prepareContainer } from "../harness/pod.mjs";
 
 const { pipelines: PIPELINES } = YAML.parse(fs.readFileSync(path.join(CHART, "ci/embedded-values.yaml"), "utf8"));
 
@@ -105,6 +105,21 @@ test("nats: it delivers over TLS, and stays alive while the broker is late or ha
   nats.pause();
   await until(async () => /^hookspan_bus_up 0$/m.test((await pod.get("admin", "/metrics")).text));
   assert.equal(await pod.probe("livenessProbe"), 200);
+});
+
+test("the pod of helm test passes only while the bridge has its bus", async (t) => {
+  const nats = await startNats(t);
+  const pod = await (await newPod(t, { values: { bus: { type: "nats", url: nats.url } } })).start();
+  const { program, args } = prepareContainer(t, pod.release.hooks.find(({ kind }) => kind === "Pod").spec, {});
+  const addresses = pod.release.container.ports.map(({ containerPort }) => `127.0.0.1:${containerPort}`);
+  const helmTest = (seconds) => run(program, [...args.slice(0, -3), ...addresses, seconds]);
+  assert.equal((await helmTest("60")).code, 0);
+
+  await nats.kill();
+  await until(async () => /^hookspan_bus_up 0$/m.test((await pod.get("admin", "/metrics")).text));
+  const { code, output } = await helmTest("0");
+  assert.equal(code, 1);
+  assert.match(output, /cannot reach its bus/);
 });
 
 test("amqp: it delivers, with its state in PostgreSQL", async (t) => {

@@ -23,10 +23,10 @@ test("the defaults and every ci/ file pass helm lint and the Kubernetes schemas"
   for (const name of ["defaults", ...CI]) {
     const args = name === "defaults" ? [] : ciValues(name);
     await helm(["lint", "--strict", ...args], {}, { check: true });
-    const { text, objects } = await render({}, args);
+    const { text, objects, hooks } = await render({}, args);
     manifests[`${name}.yaml`] = text;
     // The Prometheus Operator's kinds have no schema in Kubernetes.
-    builtIn += objects.filter(({ apiVersion }) => !apiVersion.startsWith("monitoring.coreos.com/")).length;
+    builtIn += [...objects, ...hooks].filter(({ apiVersion }) => !apiVersion.startsWith("monitoring.coreos.com/")).length;
   }
   const cwd = tempDir(t, manifests);
   const { output } = await run(tool("kubernetes-validate"), ["--strict", ...Object.keys(manifests)], { cwd, check: true });
@@ -40,7 +40,7 @@ test("the chart has the binary's version", () => {
 
 test("the default is one locked-down pod, with a volume that outlives the release", async () => {
   const release = await render();
-  assert.deepEqual(kinds(release), ["ConfigMap", "PersistentVolumeClaim", "Service", "Service", "StatefulSet"]);
+  assert.deepEqual(kinds(release), ["ConfigMap", "ConfigMap", "PersistentVolumeClaim", "Service", "Service", "StatefulSet"]);
   assert.equal(release.workload.spec.replicas, 1);
   assert.equal(release.find("PersistentVolumeClaim").metadata.annotations["helm.sh/resource-policy"], "keep");
   assert.equal(release.pod.securityContext.runAsNonRoot, true);
@@ -67,7 +67,7 @@ for (const [name, values] of Object.entries({
 for (const values of [{ bus: NATS }, { bus: AMQP, state: POSTGRES }]) {
   test(`${values.bus.type} with shared state is a Deployment with a disruption budget`, async () => {
     const release = await render({ ...values, replicaCount: 3 });
-    assert.deepEqual(kinds(release), ["ConfigMap", "Deployment", "PodDisruptionBudget", "Service", "Service"]);
+    assert.deepEqual(kinds(release), ["ConfigMap", "ConfigMap", "Deployment", "PodDisruptionBudget", "Service", "Service"]);
     assert.equal(release.workload.spec.replicas, 3);
     assert.equal(release.workload.spec.strategy.rollingUpdate.maxUnavailable, 0);
   });
@@ -77,6 +77,53 @@ test("an upgrade does not reset the autoscaler's count", async () => {
   const { workload, find } = await render({ bus: NATS, autoscaling: { enabled: true } });
   assert.equal(workload.spec.replicas, undefined);
   assert.equal(find("HorizontalPodAutoscaler").spec.scaleTargetRef.name, workload.metadata.name);
+});
+
+test("the budget names its policy for unready pods only to a cluster that knows the field", async () => {
+  const policy = async (version) => (await render({ bus: NATS }, ["--kube-version", version])).find("PodDisruptionBudget").spec.unhealthyPodEvictionPolicy;
+  assert.deepEqual([await policy("1.26.9"), await policy("1.27.0-eks-1")], [undefined, "AlwaysAllow"]);
+});
+
+test("a JetStream domain reaches the pod, for the bus or for the state alone", async () => {
+  assert.equal(variable(await render({ bus: { ...NATS, domain: "hub" } }), "HOOKSPAN_BUS_DOMAIN"), "hub");
+  assert.equal(variable(await render({ bus: { ...AMQP, domain: "hub" }, state: NATS }), "HOOKSPAN_BUS_DOMAIN"), "hub");
+  assert.equal(variable(await render({ bus: NATS }), "HOOKSPAN_BUS_DOMAIN"), undefined);
+});
+
+test("a numeric tag keeps its digits, and the notes say how one from a file was read", async () => {
+  const image = async (values, args) => (await render(values, args)).container.image;
+  assert.equal(await image({}, ["--set", "image.tag=20261224"]), "hookspan:20261224");
+  assert.equal(await image({ image: { tag: 0 } }), "hookspan:0");
+  assert.equal(await image({ image: { tag: 1.2 } }), "hookspan:1.2");
+  const { stdout } = await helm(["install", "hookspan", "--dry-run=client"], "image: {tag: 1.10}", { check: true });
+  assert.match(stdout, /WARNING: image.tag is a number, and was read as 1.1\./);
+});
+
+test("the Jobs can be turned off, and a ConfigMap that Helm cannot see is checked only on request", async () => {
+  const jobs = async (values) => (await render(values)).hooks.filter(({ kind }) => kind === "Job").map(({ metadata }) => metadata.name).sort();
+  const both = ["hookspan-backends", "hookspan-check"];
+  assert.deepEqual(await jobs({}), both);
+  assert.deepEqual(await jobs({ check: { enabled: false } }), []);
+  assert.deepEqual(await jobs({ check: { pipelines: false } }), ["hookspan-backends"]);
+  assert.deepEqual(await jobs({ existingConfigMap: "mine" }), ["hookspan-backends"]);
+  assert.deepEqual(await jobs({ existingConfigMap: "mine", check: { strict: true } }), both);
+});
+
+test("pipelines that another container fetches are not checked without it", async () => {
+  const { hooks } = await render({
+    initContainers: [{ name: "fetch", image: "registry.example.com/fetch" }],
+    extraVolumes: [{ name: "fetched", emptyDir: {} }],
+    extraVolumeMounts: [{ name: "fetched", mountPath: "/etc/hookspan/pipelines/fetched" }],
+  });
+  assert.deepEqual(hooks.map(({ metadata }) => metadata.name).sort(), ["hookspan-backends", "hookspan-test"]);
+});
+
+test("the NetworkPolicy of helm test lets in its pod alone", async () => {
+  const { hooks, workload } = await render({ networkPolicy: { enabled: true } });
+  const [pod, { spec }] = ["Pod", "NetworkPolicy"].map((wanted) => hooks.find(({ kind }) => kind === wanted));
+  const [{ podSelector }] = spec.ingress[0].from;
+  const selected = ({ matchLabels }) => [pod, workload.spec.template].map(({ metadata }) => matches(matchLabels, metadata.labels));
+  assert.deepEqual([selected(podSelector), selected(spec.podSelector)], [[true, false], [false, true]]);
 });
 
 test("the grace period outlasts the drain", async () => {
@@ -134,14 +181,19 @@ test("the longest release name still gives valid names", async () => {
 });
 
 test("the notes warn of a password in the values, and not of a reference to one", async () => {
-  const notes = async (url) => (await helm(["install", "hookspan", "--dry-run=client"], { bus: { type: "amqp", url } }, { check: true })).stdout;
+  const notes = async (url) => (await helm(["install", "hookspan", "--dry-run=client"], { image: { pullPolicy: "Never" }, bus: { type: "amqp", url } }, { check: true })).stdout;
   assert.match(await notes("amqp://me:plain@rabbitmq"), /WARNING: bus.url holds a login/);
   assert.doesNotMatch(await notes("amqp://me:$(PASSWORD)@rabbitmq"), /WARNING/);
 });
 
 describe("pipelines reach the ConfigMap unchanged", () => {
   const TEXT = 'text: "{{#if a}}{{a}}{{/if}} {{ .Release.Name }} $(HOME) <no value>"\ny: 8388608\nprice: 1.50\n---\non: no # é\n\n\n';
-  const configMap = async (values, args) => (await render(values, args)).find("ConfigMap");
+  async function configMap(values, args) {
+    const { find, hooks } = await render(values, args);
+    const [live, checked] = [find("ConfigMap", "hookspan-pipelines"), hooks.find(({ kind }) => kind === "ConfigMap")];
+    assert.deepEqual([checked.data, checked.binaryData], [live.data, live.binaryData]);
+    return live;
+  }
 
   test("from a block in the values", async () => {
     const values = `pipelines:\n  main.yaml: |+\n${TEXT.replace(/^(?=.)/gm, "    ")}`;
@@ -181,6 +233,11 @@ describe("rendering is refused, with the reason, for", () => {
     "a URL of another kind of bus": [{ bus: { ...AMQP, type: "nats" } }, /must begin with nats:\/\/ or tls:\/\//],
     "a certificate without its key": [{ bus: { ...NATS, cert: key } }, /bus.cert and bus.certKey go together/],
     "NATS credentials without NATS": [{ bus: { ...AMQP, credentials: key } }, /NATS credentials file/],
+    "a JetStream domain without NATS": [{ bus: { ...AMQP, domain: "hub" } }, /JetStream domain/],
+    "a JetStream domain chosen by a variable": [{ bus: NATS, env: [{ name: "HOOKSPAN_BUS_DOMAIN", value: "hub" }] }, /set bus.domain/],
+    "source ranges that nothing would enforce": [{ service: { loadBalancerSourceRanges: ["192.0.2.0/24"] } }, /no effect unless service.type is LoadBalancer/],
+    "a node port on a ClusterIP": [{ service: { nodePort: 30080 } }, /no effect unless service.type is NodePort/],
+    "two names for the ServiceAccount": [{ serviceAccountName: "a", serviceAccount: { name: "b" } }, /differ: set one/],
     "a state store chosen by a flag": [{ bus: NATS, replicaCount: 2, extraArgs: ["--state=sqlite"] }, /cannot hold --state: set state.type/],
     "a dry run": [{ extraArgs: ["--dry-run"] }, /never be delivered/],
     "a data folder off the volume": [{ env: [{ name: "HOOKSPAN_DATA_DIR", value: "/tmp" }] }, /would be lost with the pod/],

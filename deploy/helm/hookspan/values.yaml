@@ -2,7 +2,7 @@
 # Wherever a value reads `{}  # {secret, key}`, it names one key of an existing Secret.
 
 image:
-  # Build deploy/Dockerfile, and push it to a registry that your cluster reads.
+  # No image is published. Build deploy/Dockerfile, and push it to a registry that your cluster reads.
   repository: hookspan
   tag: ""  # the chart's appVersion
   digest: ""  # takes the place of the tag
@@ -19,8 +19,24 @@ existingConfigMap: ""
 secrets:
   env: []  # each key is a variable: ${KEY}. A change needs a restart.
   files: []  # each key is a file: ${file:/run/secrets/NAME/KEY}. A change reloads.
-# More variables, as in a container's `env`.
+# More variables, as in a container's `env` and `envFrom`.
 env: []
+envFrom: []
+
+# Jobs that fail an install, an upgrade or a rollback before it changes anything.
+check:
+  enabled: true  # false runs no Job at all
+  pipelines: true  # false leaves out `hookspan check`, and keeps the Job that watches over movedFrom
+  # Whether an unset variable or a missing file is a mistake. With null it is, if the chart can see
+  # that all the pod's Secrets and ConfigMaps are ready for the check.
+  strict: null
+  timeoutSeconds: 240
+  # These three also apply to the pod of `helm test`.
+  resources: {}  # empty takes `resources`
+  podLabels: {}
+  podAnnotations: {}
+test:
+  timeoutSeconds: 60  # how long `helm test` waits for a sound bridge
 
 # Without a token, the console and the API answer only `kubectl port-forward` and `kubectl exec`.
 adminToken: {}  # {secret, key}
@@ -35,14 +51,15 @@ bus:
   url: ""
   urlFrom: {}  # {secret, key}, in place of url
   # The prefix of streams, queues and state; it defaults to the release's name. Releases that share
-  # a broker need different ones. Changing it leaves the backlog and the logins behind.
+  # a broker need different ones.
   namespace: ""
+  domain: ""  # the JetStream domain, as when the server is a leaf node
   replicas: null  # how many servers of the broker's cluster keep each event
   maxSize: ""  # the bus refuses events beyond it; the default is 10GiB
   ca: {}  # {secret, key}: a private CA
   cert: {}  # {secret, key}: a client certificate
   certKey: {}  # {secret, key}: its key
-  credentials: {}  # {secret, key}: a NATS credentials file
+  credentials: {}  # {secret, key}: a NATS credentials file, or an nkey seed
 
 state:
   # sqlite, nats or postgres. It defaults to the bus's NATS server, else to sqlite.
@@ -53,12 +70,18 @@ state:
   cert: {}  # {secret, key}
   certKey: {}  # {secret, key}
 
+# A change of bus, state store, server, namespace, domain or volume is refused, since the events would
+# stay behind. The refusal says how to move them, and what to set this to afterwards.
+movedFrom: ""
+
 # The volume of the embedded bus and of SQLite state. It is kept when the release is uninstalled.
 persistence:
   size: 16Gi
   storageClass: ""  # the cluster's default
   accessMode: ReadWriteOnce  # or ReadWriteOncePod
   existingClaim: ""
+  labels: {}
+  annotations: {}
 
 # More than 1, autoscaling and the disruption budget need a broker and state that is not SQLite.
 replicaCount: 1
@@ -70,6 +93,7 @@ autoscaling:
 podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow  # with IfHealthyBudget, pods that are not ready can block a drain
 
 # A stopping pod fails its readiness probe and serves on for delaySeconds, while the cluster stops
 # sending to it. Then it has timeoutSeconds to finish. The grace period covers both.
@@ -92,6 +116,12 @@ listen:
 service:
   type: ClusterIP
   port: 80
+  nodePort: null
+  externalTrafficPolicy: ""
+  loadBalancerClass: ""
+  loadBalancerIP: ""
+  loadBalancerSourceRanges: []
+  labels: {}
   annotations: {}
 
 # Routes /hooks and nothing else.
@@ -142,15 +172,28 @@ securityContext:
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
 
+serviceAccount:
+  create: false
+  name: ""  # with `create`, it defaults to the workload's name
+  automount: false  # hookspan has no use for the token, but a sidecar may
+  labels: {}
+  annotations: {}
+serviceAccountName: ""  # the same as serviceAccount.name
+
+# On every object and pod, and in no selector.
+commonLabels: {}
+commonAnnotations: {}
+
 # Passed to the pod as they are.
 podAnnotations: {}
 podLabels: {}
-serviceAccountName: ""
 priorityClassName: ""
 nodeSelector: {}
 tolerations: []
 affinity: {}
 topologySpreadConstraints: []  # empty prefers one replica a node
+initContainers: []
+extraContainers: []
 extraVolumes: []
 extraVolumeMounts: []
 

@@ -10,6 +10,9 @@
 {{- if and $values.bus.credentials (ne $values.bus.type "nats") (ne $state "nats") }}
   {{- fail "bus.credentials is a NATS credentials file, and neither the bus nor the state is on NATS" }}
 {{- end }}
+{{- if and $values.bus.domain (ne $values.bus.type "nats") (ne $state "nats") }}
+  {{- fail "bus.domain is a JetStream domain, and neither the bus nor the state is on NATS" }}
+{{- end }}
 
 {{- with include "hookspan.local" . }}
   {{- if or (gt (int $values.replicaCount) 1) $values.autoscaling.enabled }}
@@ -42,13 +45,26 @@
 {{- if and $values.pipelines $values.existingConfigMap }}
   {{- fail "set pipelines or existingConfigMap, not both: only one of them would run" }}
 {{- end }}
+{{- if and $values.serviceAccountName (ne $values.serviceAccountName (include "hookspan.serviceAccount" .)) }}
+  {{- fail "serviceAccountName and serviceAccount.name differ: set one of them" }}
+{{- end }}
+{{- range $key, $value := pick $values.service "loadBalancerSourceRanges" "loadBalancerClass" "loadBalancerIP" }}
+  {{- if and $value (ne $values.service.type "LoadBalancer") }}
+    {{- fail (printf "service.%s has no effect unless service.type is LoadBalancer" $key) }}
+  {{- end }}
+{{- end }}
+{{- range $key, $value := pick $values.service "nodePort" "externalTrafficPolicy" }}
+  {{- if and $value (eq $values.service.type "ClusterIP") }}
+    {{- fail (printf "service.%s has no effect unless service.type is NodePort or LoadBalancer" $key) }}
+  {{- end }}
+{{- end }}
 {{- if eq (int $values.listen.hooksPort) (int $values.listen.adminPort) }}
   {{- fail "listen.hooksPort and listen.adminPort must differ" }}
 {{- end }}
 
 {{/* The checks above see only the values, so these settings must not arrive by another way. */}}
 {{- $instead := dict
-  "bus" "set bus.type and bus.url" "state" "set state.type and state.url" "namespace" "set bus.namespace"
+  "bus" "set bus.type and bus.url" "state" "set state.type and state.url" "namespace" "set bus.namespace" "bus-domain" "set bus.domain"
   "data-dir" "the data would not be on the volume, and would be lost with the pod"
   "dry-run" "webhooks would get 200 and never be delivered"
   "listen" "set listen.hooksPort" "admin-listen" "set listen.adminPort"

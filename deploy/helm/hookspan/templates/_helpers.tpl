@@ -1,3 +1,8 @@
+{{/*
+An upgrade with --reuse-values has only the defaults of the chart that it comes from. So the templates
+read any value that is newer than chart 0.1.0 as if it, and the map that it is in, could be absent.
+*/}}
+
 {{- define "hookspan.name" -}}
 {{ .Values.nameOverride | default .Chart.Name | trunc 63 | trimSuffix "-" }}
 {{- end }}
@@ -21,15 +26,56 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{- end }}
 
+{{/* A scalar as text. Helm reads a file's numbers as floats, and would print 20261224 as 2.0261224e+07. */}}
+{{- define "hookspan.text" -}}
+{{ if kindIs "string" . }}{{ . }}{{ else }}{{ toJson . }}{{ end }}
+{{- end }}
+
+{{/* Joins a list of maps into one of text, in YAML. An earlier map wins, and a null removes its key. */}}
+{{- define "hookspan.texts" -}}
+{{- $all := dict }}
+{{- range reverse . }}
+  {{- range $key, $value := . }}
+    {{- if kindIs "invalid" $value }}{{ $_ := unset $all $key }}{{ else }}{{ $_ := set $all $key (include "hookspan.text" $value) }}{{ end }}
+  {{- end }}
+{{- end }}
+{{- with $all }}{{ toYaml . }}{{ end }}
+{{- end }}
+
 {{/* An object's metadata. Takes a dict of `root`, and optionally `suffix`, `labels` and `annotations`. */}}
 {{- define "hookspan.metadata" -}}
 metadata:
   name: {{ include "hookspan.fullname" .root }}{{ .suffix | default "" }}
   namespace: {{ .root.Release.Namespace | quote }}
-  labels: {{- merge (include "hookspan.labels" .root | fromYaml) (.labels | default dict) | toYaml | nindent 4 }}
-  {{- with .annotations }}
-  annotations: {{- toYaml . | nindent 4 }}
+  labels: {{- include "hookspan.texts" (list (include "hookspan.labels" .root | fromYaml) .labels .root.Values.commonLabels) | nindent 4 }}
+  {{- with include "hookspan.texts" (list .annotations .root.Values.commonAnnotations) }}
+  annotations: {{- nindent 4 . }}
   {{- end }}
+{{- end }}
+
+{{- define "hookspan.image" -}}
+{{- with .Values.image }}
+{{- $tag := ternary "" (include "hookspan.text" .tag) (kindIs "invalid" .tag) }}
+{{- .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ $tag | default $.Chart.AppVersion }}{{ end }}
+{{- end }}
+{{- end }}
+
+{{/* Not empty when the image is the default one, and nothing says that the nodes have it. */}}
+{{- define "hookspan.unpublished" -}}
+{{ if and (eq .Values.image.repository "hookspan") (ne .Values.image.pullPolicy "Never") }}true{{ end }}
+{{- end }}
+
+{{- define "hookspan.serviceAccount" -}}
+{{- $account := .Values.serviceAccount | default dict }}
+{{- or $account.name .Values.serviceAccountName (and $account.create (include "hookspan.fullname" .)) "" }}
+{{- end }}
+
+{{- define "hookspan.busNamespace" -}}
+{{ .Values.bus.namespace | default (replace "." "-" .Release.Name) }}
+{{- end }}
+
+{{- define "hookspan.claim" -}}
+{{ .Values.persistence.existingClaim | default (include "hookspan.fullname" .) }}
 {{- end }}
 
 {{- define "hookspan.stateType" -}}

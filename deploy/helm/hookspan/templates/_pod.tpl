@@ -11,17 +11,23 @@
 {{- $address := ternary (printf "[%s]" $values.listen.address) $values.listen.address (contains ":" $values.listen.address) -}}
 metadata:
   {{- /* No checksum of the pipelines here: an edit reloads, and must not restart the pod. */}}
-  labels: {{- merge (include "hookspan.selector" . | fromYaml) $values.podLabels | toYaml | nindent 4 }}
-  {{- with $values.podAnnotations }}
-  annotations: {{- toYaml . | nindent 4 }}
+  labels: {{- include "hookspan.texts" (list (include "hookspan.selector" . | fromYaml) $values.podLabels $values.commonLabels) | nindent 4 }}
+  {{- with include "hookspan.texts" (list $values.podAnnotations $values.commonAnnotations) }}
+  annotations: {{- nindent 4 . }}
   {{- end }}
 spec:
-  automountServiceAccountToken: false
+  automountServiceAccountToken: {{ ($values.serviceAccount).automount | default false }}
   {{- /* A Service named hookspan would put HOOKSPAN_PORT and the like among the binary's own variables. */}}
   enableServiceLinks: false
   terminationGracePeriodSeconds: {{ add $values.drain.delaySeconds $values.drain.timeoutSeconds 10 }}
   securityContext: {{- toYaml $values.podSecurityContext | nindent 4 }}
-  {{- range $key, $value := pick $values.AsMap "imagePullSecrets" "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
+  {{- with include "hookspan.serviceAccount" . }}
+  serviceAccountName: {{ quote . }}
+  {{- end }}
+  {{- with include "hookspan.texts" (list $values.nodeSelector) }}
+  nodeSelector: {{- nindent 4 . }}
+  {{- end }}
+  {{- range $key, $value := pick $values.AsMap "imagePullSecrets" "priorityClassName" "tolerations" "affinity" "topologySpreadConstraints" "initContainers" }}
   {{- if $value }}{{ dict $key $value | toYaml | nindent 2 }}{{ end }}
   {{- end }}
   {{- if not (or $values.topologySpreadConstraints (include "hookspan.local" .)) }}
@@ -34,10 +40,8 @@ spec:
   {{- end }}
   containers:
     - name: hookspan
-      {{- with $values.image }}
-      image: "{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}"
-      imagePullPolicy: {{ .pullPolicy }}
-      {{- end }}
+      image: {{ include "hookspan.image" . | quote }}
+      imagePullPolicy: {{ $values.image.pullPolicy }}
       args:
         - run
         - /etc/hookspan/pipelines
@@ -45,7 +49,7 @@ spec:
         - --admin-listen={{ $address }}:{{ int $values.listen.adminPort }}
         {{- /* Below the top of the volume, which belongs to root and holds lost+found. */}}
         - --data-dir=/var/lib/hookspan/data
-        - --namespace={{ $values.bus.namespace | default (replace "." "-" .Release.Name) }}
+        - --namespace={{ include "hookspan.busNamespace" . }}
         - --drain-delay={{ int $values.drain.delaySeconds }}s
         - --drain-timeout={{ int $values.drain.timeoutSeconds }}s
         - --log-format={{ $values.log.format }}
@@ -60,21 +64,27 @@ spec:
         - --{{ $flag }}=/etc/hookspan/access/{{ $flag }}
         {{- end }}
         {{- range $values.extraArgs }}
-        - {{ if kindIs "string" . }}{{ quote . }}{{ else }}{{ toJson . | quote }}{{ end }}
+        - {{ include "hookspan.text" . | quote }}
         {{- end }}
-      {{- with $values.secrets.env }}
+      {{- if or $values.secrets.env $values.envFrom }}
       envFrom:
-        {{- range . }}
+        {{- with $values.envFrom }}{{ toYaml . | nindent 8 }}{{ end }}
+        {{- range $values.secrets.env }}
         - secretRef: {name: {{ quote . }}}
         {{- end }}
       {{- end }}
       env:
         {{- /* First, so that a URL can refer to them as $(NAME). */}}
-        {{- with $values.env }}{{ toYaml . | nindent 8 }}{{ end }}
+        {{- range $values.env }}
+        {{- $entry := deepCopy . }}
+        {{- if hasKey . "value" }}{{ $_ := set $entry "value" (include "hookspan.text" .value) }}{{ end }}
+        {{- list $entry | toYaml | nindent 8 }}
+        {{- end }}
         {{- $state := ternary $values.bus $values.state (and (eq (include "hookspan.stateType" .) "nats") (not $values.state.url) (not $values.state.urlFrom)) }}
         {{- /* BUS and STATE are always set, so that no key of secrets.env can choose another. ADMIN_URL is for kubectl exec. */}}
         {{- range $variable, $value := dict
           "BUS" (or $values.bus.urlFrom $values.bus.url "embedded")
+          "BUS_DOMAIN" $values.bus.domain
           "STATE" (or $state.urlFrom $state.url "sqlite")
           "STATE_KEY" $values.stateKey
           "ADMIN_TOKEN" $values.adminToken
@@ -123,12 +133,13 @@ spec:
         - {name: secret-{{ $index }}, mountPath: /run/secrets/{{ $secret }}, readOnly: true}
         {{- end }}
         {{- with $values.extraVolumeMounts }}{{ toYaml . | nindent 8 }}{{ end }}
+    {{- with $values.extraContainers }}{{ toYaml . | nindent 4 }}{{ end }}
   volumes:
     - name: pipelines
       configMap: {name: {{ $values.existingConfigMap | default (printf "%s-pipelines" $name) | quote }}}
     - name: data
       {{- if include "hookspan.local" . }}
-      persistentVolumeClaim: {claimName: {{ $values.persistence.existingClaim | default $name | quote }}}
+      persistentVolumeClaim: {claimName: {{ include "hookspan.claim" . | quote }}}
       {{- else }}
       emptyDir: {}
       {{- end }}

@@ -5,6 +5,9 @@ kind: PodDisruptionBudget
 {{ include "hookspan.metadata" (dict "root" .) }}
 spec:
   maxUnavailable: {{ .Values.podDisruptionBudget.maxUnavailable }}
+  {{- if semverCompare ">=1.27-0" .Capabilities.KubeVersion.Version }}
+  unhealthyPodEvictionPolicy: {{ .Values.podDisruptionBudget.unhealthyPodEvictionPolicy | default "AlwaysAllow" }}
+  {{- end }}
   selector:
     matchLabels: {{- include "hookspan.selector" . | nindent 6 }}
 {{- end }}

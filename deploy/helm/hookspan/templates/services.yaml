@@ -1,11 +1,14 @@
 apiVersion: v1
 kind: Service
-{{ include "hookspan.metadata" (dict "root" . "annotations" .Values.service.annotations) }}
+{{ include "hookspan.metadata" (dict "root" . "labels" .Values.service.labels "annotations" .Values.service.annotations) }}
 spec:
   type: {{ .Values.service.type }}
+  {{- range $key, $value := pick .Values.service "externalTrafficPolicy" "loadBalancerClass" "loadBalancerIP" "loadBalancerSourceRanges" }}
+  {{- if $value }}{{ dict $key $value | toYaml | nindent 2 }}{{ end }}
+  {{- end }}
   selector: {{- include "hookspan.selector" . | nindent 4 }}
   ports:
-    - {name: hooks, port: {{ int .Values.service.port }}, targetPort: hooks, appProtocol: http}
+    - {name: hooks, port: {{ int .Values.service.port }}, targetPort: hooks, appProtocol: http{{ with .Values.service.nodePort }}, nodePort: {{ int . }}{{ end }}}
 ---
 apiVersion: v1
 kind: Service
