@@ -19,7 +19,7 @@ export { smallDisk } from "./disk.mjs";
 export { ROOT, tempDir, writeFiles } from "./files.mjs";
 export { request } from "./http.mjs";
 export { parseMetrics } from "./metrics.mjs";
-export { startNats, startNatsCluster } from "./nats.mjs";
+export { startNats, startNatsCluster, startNatsLeaf } from "./nats.mjs";
 export { startPgBouncer } from "./pgbouncer.mjs";
 export { freePort } from "./ports.mjs";
 export { postgresUrl, startPostgres, startPostgresPair } from "./postgres.mjs";

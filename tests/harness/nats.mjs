@@ -14,20 +14,33 @@ const PROGRAMS = {
 
 /**
  * Options: `version` ("current", or "old" for the oldest supported), `config` (more lines of
- * nats-server.conf), `jetstream` (more lines of its jetstream block), and `start: false`.
+ * nats-server.conf), `jetstream` (more lines of its jetstream block, or false for none), and `start: false`.
  * `monitor("/jsz?streams=1")` reads the monitoring port.
  */
 export async function startNats(owner, { version = "current", config = "", jetstream = "", start = true } = {}) {
   const program = PROGRAMS[version]();
   const [port, monitorPort] = [await freePort(), await freePort()];
-  const dir = tempDir(owner, {
-    "nats.conf": `listen: 127.0.0.1:${port}\nhttp: 127.0.0.1:${monitorPort}\njetstream {\nstore_dir: "store"\n${jetstream}\n}\n${config}\n`,
-  });
+  const storage = jetstream === false ? "" : `jetstream {\nstore_dir: "store"\n${jetstream}\n}`;
+  const dir = tempDir(owner, { "nats.conf": `listen: 127.0.0.1:${port}\nhttp: 127.0.0.1:${monitorPort}\n${storage}\n${config}\n` });
   const ready = (daemon) => daemon.outputSinceStart.includes("Server is ready");
   const server = new Daemon(owner, { name: `nats-server on port ${port}`, program, args: ["-c", "nats.conf"], cwd: dir, ready });
   const monitor = async (route) => (await request(`http://127.0.0.1:${monitorPort}${route}`, { timeout: 5000 })).json;
   Object.assign(server, { url: `nats://127.0.0.1:${port}`, port, dir, monitor });
   return start ? server.start() : server;
+}
+
+/**
+ * A hub whose JetStream has the domain "hub", and a leaf node that is joined to it: `{ hub, leaf }`.
+ * The leaf has JetStream only if it is given a `leafDomain`.
+ */
+export async function startNatsLeaf(owner, { version, leafDomain } = {}) {
+  const address = `127.0.0.1:${await freePort()}`;
+  const hub = await startNats(owner, { version, jetstream: "domain: hub", config: `leafnodes { listen: "${address}" }` });
+  const jetstream = leafDomain ? `domain: ${leafDomain}` : false;
+  const leaf = await startNats(owner, { version, jetstream, config: `leafnodes { remotes: [{ url: "nats://${address}" }] }` });
+  const knowsHub = async () => (await leaf.monitor("/leafz?subs=1")).leafs[0].subscriptions_list.some((subject) => subject.startsWith("$JS.hub.API."));
+  await until(knowsHub, "the leaf to learn of the hub's JetStream");
+  return { hub, leaf };
 }
 
 /**

@@ -1,4 +1,4 @@
-// A NATS operator with one account and one user, as `nsc` would make them.
+// NATS keys as `nk` would make them, and an operator with one account and one user, as `nsc` would.
 
 import { generateKeyPairSync, sign } from "node:crypto";
 
@@ -17,7 +17,7 @@ function encode(bytes) {
 }
 
 /** `role` is the first letter of the public key: O, A or U. */
-function newKey(role) {
+export function newKey(role) {
   const { privateKey } = generateKeyPairSync("ed25519");
   const { x, d } = privateKey.export({ format: "jwk" });
   const id = encode([letter(role) << 3, ...Buffer.from(x, "base64url")]);
@@ -32,12 +32,16 @@ function issue(issuer, subject, nats) {
   return `${signed}.${sign(null, Buffer.from(signed), issuer.privateKey).toString("base64url")}`;
 }
 
-/** Lines for the server's configuration, and the content of the user's credentials file. */
-export function newOperator() {
+const unlimited = (...names) => Object.fromEntries(names.map((name) => [name, -1]));
+
+/**
+ * Lines for the server's configuration, and the content of the user's credentials file. `allowance` is
+ * the account's limits, which must include those of JetStream.
+ */
+export function newOperator(allowance = unlimited("mem_storage", "disk_storage", "streams", "consumer")) {
   const [operator, system, account, user] = ["O", "A", "A", "U"].map(newKey);
-  const unlimited = (...names) => Object.fromEntries(names.map((name) => [name, -1]));
   const traffic = unlimited("subs", "data", "payload");
-  const limits = { ...traffic, ...unlimited("conn", "mem_storage", "disk_storage", "streams", "consumer") };
+  const limits = { ...traffic, ...unlimited("conn"), ...allowance };
   const config = `
     operator: "${issue(operator, operator, { type: "operator" })}"
     system_account: "${system.id}"
