@@ -4,6 +4,7 @@
 import { describe } from "node:test";
 import { accessOnNats, accessOnRabbit } from "./broker/access.mjs";
 import { faults, faultsOnRabbit } from "./broker/faults.mjs";
+import { policies } from "./broker/policies.mjs";
 import { nats, rabbit } from "./broker/support.mjs";
 
 describe("a broker", { concurrency: true }, () => {
@@ -16,5 +17,6 @@ describe("a broker", { concurrency: true }, () => {
     accessOnRabbit(kind);
     faultsOnRabbit(kind);
     faults(kind);
+    policies(kind.server);
   });
 });

@@ -81,12 +81,19 @@ const FITTED_AGAIN = {
   "max_bytes_required on a server of 100 MB": { jetstream: "max_file_store: 100MB", ...accountLimits("max_bytes_required: true") },
 };
 
+const denied = (action, subject) => [account("jetstream: enabled", `permissions { ${action} { deny: "${subject}" } }`), /permission/i];
+
 const REFUSED = {
   "an account with too few streams": [accountLimits("max_streams: 2"), /max_streams/],
   "an account with fewer consumers than there are pipelines": [accountLimits("max_consumers: 1"), /max_consumers/],
   "an account without JetStream": [account("jetstream: disabled"), /JetStream.*account|account.*JetStream/i],
   "an account with no file storage": [accountLimits("max_mem: 64MB, max_file: 0"), /max_file|file storage/],
-  "a user who may not use the JetStream API": [account("jetstream: enabled", 'permissions { publish { deny: "$JS.API.>" } }'), /permission/i],
+  "a user who may not use the JetStream API": denied("publish", "$JS.API.>"),
+  "a user who may not manage consumers": denied("publish", "$JS.API.CONSUMER.>"),
+  "a user who may not ack": denied("publish", "$JS.ACK.>"),
+  "a user who may not write to the buckets": denied("publish", "$KV.>"),
+  "a user who may not store events": denied("publish", "*.pipelines.>"),
+  "a user who may not take deliveries": denied("subscribe", "*.readers.>"),
 };
 
 function limits(version) {

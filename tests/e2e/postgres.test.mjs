@@ -120,6 +120,13 @@ function pooled() {
     assert.equal(traffic.repeats, 0);
   });
 
+  test("statement mode, which allows no transaction, works too", async (t) => {
+    const bouncer = await startPgBouncer(t, await startPostgres(t), { config: "pool_mode = statement" });
+    const { relay, traffic } = await setUp(t, bouncer.url);
+    await relay();
+    assert.equal(traffic.repeats, 0);
+  });
+
   test("another client of the same server connection never sees the bridge's settings", async (t) => {
     const bouncer = await startPgBouncer(t, await startPostgres(t, NOT_DURABLE), { size: 1 });
     const { relay } = await setUp(t, bouncer.url);

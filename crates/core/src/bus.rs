@@ -77,6 +77,11 @@ pub trait Bus: Send + Sync {
         Ok((self.publish(event).await?, Vec::new()))
     }
 
+    /// Does the slow part of a [`Self::declare`] ahead of it. What the consumer collects stays as it is.
+    async fn prepare(&self, _consumer: &str) -> Result<(), BusError> {
+        Ok(())
+    }
+
     /// Creates the consumer, which collects from now on, or changes what it collects from now on.
     /// What it has collected stays. The bus declares it again if it vanishes.
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError>;

@@ -111,19 +111,20 @@ impl Engine {
         let mut declared = self.declared.lock().await;
         let consumers = self.register(pipelines, sources, &declared).await?;
         sources.iter().for_each(|source| self.entrances.add(source));
-        let shut = self.entrances.shut_for(&known(&declared), &consumers).await;
+        let before = known(&declared);
+        let passing = self.entrances.passing(&before, &consumers).await;
         let wanted: Vec<_> =
-            consumers.into_iter().zip(pipelines.iter().map(|pipeline| pipeline.types.clone())).collect();
-        // A source that passes from one pipeline to another must have a reader all along. So each
-        // pipeline first reads its old sources and types as well as its new ones.
-        let widened = wanted.iter().cloned().map(|(mut consumer, types)| {
-            let Some(before) = self.pipeline(&consumer.name) else { return (consumer, types) };
-            consumer.sources.extend(before.sources.clone());
-            consumer.sources.sort();
-            consumer.sources.dedup();
-            (consumer, pattern::either(&types, &before.types))
-        });
-        self.declare(widened.collect(), &mut declared).await?;
+            consumers.iter().cloned().zip(pipelines.iter().map(|pipeline| pipeline.types.clone())).collect();
+        // Senders wait while an entrance is shut, so all that can be done before is.
+        let (touched, untouched): (Vec<_>, _) = wanted
+            .iter()
+            .map(|one| self.widened(one.clone()))
+            .partition(|(consumer, _)| consumer.sources.iter().any(|source| passing.contains(source)));
+        self.declare(untouched, &mut declared).await?;
+        let newcomers = touched.iter().map(|(consumer, _)| &consumer.name).filter(|name| !declared.contains_key(*name));
+        try_join_all(newcomers.map(|name| self.parts.bus.prepare(name)).collect::<Vec<_>>()).await?;
+        let shut = self.entrances.shut(&passing, &before, &consumers).await;
+        self.declare(touched, &mut declared).await?;
 
         self.swap(pipelines);
         declared.retain(|name, _| {
@@ -140,6 +141,16 @@ impl Engine {
         }
         self.tidy.notify_one();
         Ok(())
+    }
+
+    /// A source that passes from one pipeline to another must have a reader all along. So each pipeline
+    /// first reads its old sources and types as well as its new ones.
+    fn widened(&self, (mut consumer, types): Declaration) -> Declaration {
+        let Some(before) = self.pipeline(&consumer.name) else { return (consumer, types) };
+        consumer.sources.extend(before.sources.clone());
+        consumer.sources.sort();
+        consumer.sources.dedup();
+        (consumer, pattern::either(&types, &before.types))
     }
 
     /// The consumer of each pipeline, registered if it differs from what was last declared.

@@ -56,18 +56,27 @@ impl Entrances {
         self.0.read().iter().map(|(source, entrance)| (source.clone(), entrance.readers.clone())).collect()
     }
 
-    /// Shuts the entrances of the sources that pass from some pipelines to others. Should the change
-    /// fail, their events name only the readers that it does not touch.
-    pub async fn shut_for(&self, before: &[ConsumerSpec], after: &[ConsumerSpec]) -> Shut {
-        let mut shut = Vec::new();
+    /// The sources that pass from some pipelines to others.
+    pub async fn passing(&self, before: &[ConsumerSpec], after: &[ConsumerSpec]) -> BTreeSet<String> {
+        let mut passing = BTreeSet::new();
         for (source, readers) in self.all() {
-            let (mut old, new) = (readers_of(&source, before), readers_of(&source, after));
+            let (old, new) = (readers_of(&source, before), readers_of(&source, after));
             if old != new && (old.iter().any(|name| !new.contains(name)) || readers.read().await.is_some()) {
-                let mut readers = readers.write_owned().await;
-                old.retain(|name| new.contains(name));
-                *readers = Some(old);
-                shut.push((source, readers));
+                passing.insert(source);
             }
+        }
+        passing
+    }
+
+    /// Should the change fail, the events of these sources name only the readers that it does not touch.
+    pub async fn shut(&self, sources: &BTreeSet<String>, before: &[ConsumerSpec], after: &[ConsumerSpec]) -> Shut {
+        let mut shut = Vec::new();
+        for (source, readers) in self.all().into_iter().filter(|(source, _)| sources.contains(source)) {
+            let (mut old, new) = (readers_of(&source, before), readers_of(&source, after));
+            let mut readers = readers.write_owned().await;
+            old.retain(|name| new.contains(name));
+            *readers = Some(old);
+            shut.push((source, readers));
         }
         Shut(shut)
     }

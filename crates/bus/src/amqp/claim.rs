@@ -9,7 +9,7 @@ use hookspan_core::{BusError, Expect, Store, StoreError, Uid};
 use hookspan_recovery::damage::load_or_set_aside;
 
 use super::link::Link;
-use super::presence::{Presence, probe};
+use super::presence::{PROMPT, Presence, probe};
 use crate::broker::second_replica;
 
 pub(super) async fn lasting_id(store: &dyn Store) -> Result<Uid, StoreError> {
@@ -27,7 +27,7 @@ pub(super) async fn claim(link: &Link, id: Uid) -> Result<bool, BusError> {
     let namespace = &link.layout.namespace;
     let own = format!("{namespace}.lock.{id}");
     if !link.mark(&own).await? {
-        return match probe(link, &own).await? {
+        return match probe(link, &own, PROMPT).await? {
             Presence::Connected => {
                 Err(BusError::Unavailable("RabbitMQ still holds this bridge's last connection".into()))
             }

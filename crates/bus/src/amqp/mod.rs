@@ -154,25 +154,28 @@ impl Bus for AmqpBus {
         .map(|published| by_type(published, left_out))
     }
 
-    async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
-        self.declare_by_type(consumer, &[]).await
-    }
-
-    async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
-        let link = self.broker.uplink.link()?;
-        if link.inspect(&consumer.name).await?.is_none() {
-            self.broker.routes.refresh().await?;
-            let has_vanished =
-                self.broker.routes.exists(&consumer.name) && link.inspect(&consumer.name).await?.is_none();
-            link.create_queue(&consumer.name).await?;
-            if has_vanished {
-                note_redeclared("queue", link.layout.queue(&consumer.name)?.as_str());
+    async fn prepare(&self, consumer: &str) -> Result<(), BusError> {
+        // A name is listed only once it has its queue.
+        let (link, is_listed) = (self.broker.uplink.link()?, self.broker.routes.exists(consumer));
+        if link.inspect(consumer).await?.is_none() {
+            link.create_queue(consumer).await?;
+            if is_listed {
+                note_redeclared("queue", link.layout.queue(consumer)?.as_str());
             }
             // If 3.10 is killed within moments of making a queue, the queue never has a leader again,
             // and what it confirmed is lost.
             tokio::time::sleep(Duration::from_millis(1100)).await;
         }
-        link.bind(&consumer.name).await?;
+        Ok(())
+    }
+
+    async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
+        self.declare_by_type(consumer, &[]).await
+    }
+
+    async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
+        self.prepare(&consumer.name).await?;
+        self.broker.uplink.link()?.bind(&consumer.name).await?;
         self.broker.note_tenure(&consumer.name, &consumer.sources).await?;
         self.broker.routes.declare(&consumer.name, Interest::of(consumer, types), ()).await
     }

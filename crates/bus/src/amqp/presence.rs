@@ -4,18 +4,23 @@
 //! whose node is away never returns, but the confirm of a message to it tells all.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::{BusError, Uid};
 use lapin::BasicProperties;
 use lapin::options::BasicPublishOptions;
-use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::connect::failed;
 use super::link::Link;
 
-const PATIENCE: Duration = Duration::from_secs(2);
+/// A node that is there has answered by then.
+pub(super) const PROMPT: Duration = Duration::from_secs(2);
+
+/// A frozen node that has been given up is tried again for each message, which takes the broker 7 s.
+const PATIENCE: Duration = Duration::from_secs(15);
 
 /// Hundreds of pipelines may ask after the same connection.
 const FRESH_FOR: Duration = Duration::from_millis(250);
@@ -23,7 +28,7 @@ const FRESH_FOR: Duration = Duration::from_millis(250);
 /// About how long a node has been mute by the time that anyone asks.
 const UNNOTICED: Duration = Duration::from_secs(10);
 
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
+const MOST_REMEMBERED: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Presence {
@@ -36,7 +41,7 @@ pub(super) enum Presence {
 }
 
 /// What the confirm of a message to `marker` says.
-pub(super) async fn probe(link: &Link, marker: &str) -> Result<Presence, BusError> {
+pub(super) async fn probe(link: &Link, marker: &str, patience: Duration) -> Result<Presence, BusError> {
     let confirmed = async {
         let channel = link.publishing.create_channel().await?;
         channel.confirm_select(Default::default()).await?;
@@ -44,7 +49,7 @@ pub(super) async fn probe(link: &Link, marker: &str) -> Result<Presence, BusErro
         let fleeting = BasicProperties::default().with_expiration("0".into());
         channel.basic_publish(link.layout.pipelines.clone(), marker.into(), mandatory, &[], fleeting).await?.await
     };
-    let Ok(confirm) = timeout(PATIENCE, confirmed).await else { return Ok(Presence::NodeMute) };
+    let Ok(confirm) = timeout(patience, confirmed).await else { return Ok(Presence::NodeMute) };
     let confirm = confirm.map_err(failed)?;
     Ok(match (confirm.is_ack(), confirm.take_message()) {
         (_, Some(_)) => Presence::Closed,
@@ -55,39 +60,44 @@ pub(super) async fn probe(link: &Link, marker: &str) -> Result<Presence, BusErro
 
 /// What is known of other links.
 #[derive(Default)]
-pub(super) struct Presences(Mutex<HashMap<Uid, Known>>);
+pub(super) struct Presences(Mutex<HashMap<Uid, Arc<tokio::sync::Mutex<Known>>>>);
 
+#[derive(Default)]
 struct Known {
-    presence: Presence,
-    at: Instant,
-    /// The first and the last time that its node was found mute.
-    mute: Option<(Instant, Instant)>,
+    last: Option<(Presence, Instant)>,
+    mute_since: Option<Instant>,
 }
 
 impl Presences {
     pub async fn of(&self, other: Uid, link: &Link) -> Result<Presence, BusError> {
-        let mut all = self.0.lock().await;
-        all.retain(|_, known| known.at.elapsed() < FORGOTTEN_AFTER);
-        if let Some(known) = all.get(&other).filter(|known| known.at.elapsed() < FRESH_FOR) {
-            return Ok(known.settled());
-        }
-        let (presence, at) = (probe(link, &link.layout.marker(other)).await?, Instant::now());
-        let mute = match (presence, all.get(&other).and_then(|known| known.mute)) {
-            (Presence::Connected, _) => None,
-            (Presence::NodeMute, before) => Some((before.map_or(at, |(first, _)| first), at)),
-            (_, before) => before,
+        let known = {
+            let mut all = self.0.lock();
+            if all.len() > MOST_REMEMBERED {
+                all.retain(|_, known| Arc::strong_count(known) > 1);
+            }
+            all.entry(other).or_default().clone()
         };
-        Ok(all.entry(other).insert_entry(Known { presence, at, mute }).get().settled())
+        let mut known = known.lock().await;
+        if let Some((presence, at)) = known.last
+            && (presence.is_final() || at.elapsed() < FRESH_FOR)
+        {
+            return Ok(presence);
+        }
+        let since = known.mute_since.unwrap_or_else(Instant::now);
+        let presence = probe(link, &link.layout.marker(other), PATIENCE).await?;
+        known.mute_since = (presence != Presence::Connected).then_some(since);
+        if presence.is_final() && since.elapsed() > PROMPT {
+            // Each node gives a mute one up by itself, after four ticks of its own. So the one that leads a
+            // queue may do so a quarter later than the one that was asked.
+            sleep((since.elapsed() + UNNOTICED) / 4).await;
+        }
+        known.last = Some((presence, Instant::now()));
+        Ok(presence)
     }
 }
 
-impl Known {
-    /// Each node gives a mute one up by itself, after four ticks of its own. So the one that leads a queue
-    /// may do so a quarter later than the one that was asked.
-    fn settled(&self) -> Presence {
-        match self.mute {
-            Some((first, last)) if last.elapsed() < (last - first + UNNOTICED) / 4 => Presence::NodeMute,
-            _ => self.presence,
-        }
+impl Presence {
+    fn is_final(self) -> bool {
+        matches!(self, Self::Closed | Self::NodeDown)
     }
 }

@@ -20,7 +20,7 @@ use async_trait::async_trait;
 use futures_util::StreamExt;
 use hookspan_connect::nats::JetStream;
 pub use hookspan_connect::nats::connect;
-use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
+use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription, Uid};
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockWriteGuard};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -55,7 +55,7 @@ pub(crate) async fn open(
     store: Arc<dyn Store>,
 ) -> Result<Arc<dyn Bus>, BusError> {
     let jetstream = JetStream::connect(&options.url, &options.access, domain, "bus").await?;
-    open_on(jetstream.clone(), options, store).await.map_err(|error| jetstream.denial().unwrap_or(error))
+    open_on(jetstream.clone(), options, store).await.map_err(|error| jetstream.take_denial().unwrap_or(error))
 }
 
 async fn open_on(jetstream: JetStream, options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
@@ -76,6 +76,7 @@ async fn open_on(jetstream: JetStream, options: &Options, store: Arc<dyn Store>)
         has_stream: Arc::new(AtomicBool::new(true)),
         background,
     };
+    try_permissions(&bus.stream).await?;
     let (stream, routes, has_stream) = (bus.stream.clone(), bus.routes.clone(), bus.has_stream.clone());
     let upkeep = async move { tokio::join!(routes.follow(), watch(&stream, &has_stream)) };
     tokio::spawn(stop.run_until_cancelled_owned(upkeep));
@@ -96,6 +97,19 @@ async fn claim_namespace(client: Client, namespace: &str) -> Result<impl Future<
             }
         }
     })
+}
+
+/// Does what delivery will need, to no effect, so that a user who may not is refused before any 200.
+async fn try_permissions(stream: &Stream) -> Result<(), BusError> {
+    const NOBODY: &str = "no-pipeline";
+    let (jetstream, client) = (&stream.jetstream, &stream.jetstream.client);
+    // So far the bus has done without whatever was denied.
+    jetstream.take_denial();
+    let _deliveries = client.subscribe(reader::inbox_of(stream, NOBODY)).await;
+    let _ = client.publish(format!("$JS.ACK.{}.{NOBODY}.0.0.0.0.0", stream.name), "".into()).await;
+    publish::find(stream, Uid::random(), NOBODY).await;
+    stream.durables(NOBODY).await?;
+    jetstream.take_denial().map_or(Ok(()), Err)
 }
 
 async fn watch(stream: &Stream, has_stream: &AtomicBool) {
@@ -130,18 +144,21 @@ impl NatsBus {
 
     /// A pipeline beyond the account's limit would collect events, and never get one.
     fn count_in(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
-        let mut running = self.running.lock();
-        let is_new = !consumer.sources.is_empty() && !running.contains(&consumer.name);
-        match self.stream.account.most_consumers {
-            Some(most) if is_new && running.len() as u64 >= most => Err(BusError::Refused(format!(
-                "the NATS account allows {most} consumers on a stream, and each pipeline takes one: raise its \
-                 max_consumers, and start again"
-            ))),
-            _ => {
-                running.extend(is_new.then(|| consumer.name.clone()));
-                Ok(())
-            }
+        let (mut running, name) = (self.running.lock(), &consumer.name);
+        let Some(most) = self.stream.account.most_consumers else { return Ok(()) };
+        if consumer.sources.is_empty() || running.contains(name) {
+            return Ok(());
         }
+        // One that is listed has its place already.
+        let listed = if self.routes.exists(name) { Vec::new() } else { self.routes.names() };
+        if running.iter().chain(&listed).collect::<HashSet<_>>().len() as u64 >= most {
+            return Err(BusError::Refused(format!(
+                "the NATS account allows {most} consumers on a stream. Each pipeline takes one, and so does a removed \
+                 one until its --removal-grace is over: raise max_consumers, and start again"
+            )));
+        }
+        running.insert(name.clone());
+        Ok(())
     }
 
     /// Publishes wait while the result is held, so that each falls on the side of the change that it was routed by.

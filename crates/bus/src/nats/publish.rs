@@ -88,7 +88,7 @@ async fn store_by_seniority(stream: &Stream, event: &Event, key: Uid, lineup: Li
 /// JetStream has no such question. But it looks for a repeat before it looks at a rollup, so a message
 /// with an invalid one is answered as a repeat or refused, and is never stored. With no answer the
 /// event counts as new, which at worst runs it twice.
-async fn find(stream: &Stream, key: Uid, reader: &str) -> Option<u64> {
+pub(super) async fn find(stream: &Stream, key: Uid, reader: &str) -> Option<u64> {
     let mut headers = id_of_copy(key, reader);
     headers.insert(const { HeaderName::from_static("Nats-Rollup") }, "none");
     let request = Request::new().headers(headers).timeout(Some(QUESTION_PATIENCE));

@@ -230,7 +230,7 @@ impl Reader<Subject> for Puller {
 }
 
 /// Where an ordered subscription gets its messages.
-fn inbox_of(stream: &Stream, durable: &str) -> String {
+pub(super) fn inbox_of(stream: &Stream, durable: &str) -> String {
     format!("{}.readers.{durable}", stream.namespace)
 }
 

@@ -24,9 +24,17 @@ fn nats(variable: &str) -> u16 {
 }
 
 fn rabbitmq() -> u16 {
-    // The command on PATH is a wrapper that switches to the system's node and user.
-    let program = "/usr/lib/rabbitmq/bin/rabbitmq-server";
-    assert!(Path::new(program).exists(), "install Debian's rabbitmq-server");
+    let mut search = std::env::var("PATH").unwrap();
+    let program = match std::env::var("RABBITMQ_PREFIX") {
+        // A conda environment, with an Erlang of its own.
+        Ok(prefix) => {
+            search = format!("{prefix}/bin:{search}");
+            format!("{prefix}/lib/rabbitmq/sbin/rabbitmq-server")
+        }
+        // The command on PATH is a wrapper that switches to the system's node and user.
+        Err(_) => "/usr/lib/rabbitmq/bin/rabbitmq-server".into(),
+    };
+    assert!(Path::new(&program).exists(), "{program} is missing: run the tests with tests/run");
     let (port, epmd_port, dir) = (free_port(), free_port(), new_dir());
     let config = format!("listeners.tcp.1 = 127.0.0.1:{port}\nmax_message_size = {MESSAGE_LIMIT}\n");
     std::fs::write(dir.join("rabbitmq.conf"), config).unwrap();
@@ -34,6 +42,7 @@ fn rabbitmq() -> u16 {
     let path = |name: &str| dir.join(name).display().to_string();
     let erlang = "+sbwt none +sbwtdcpu none +sbwtdio none +stbt u -kernel inet_dist_use_interface {127,0,0,1}";
     let env = [
+        ("PATH", search),
         ("HOME", path("")),
         ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
         ("ERL_EPMD_PORT", epmd_port.to_string()),
@@ -50,7 +59,7 @@ fn rabbitmq() -> u16 {
     ];
     // Left to itself, Erlang would start an epmd that nobody stops.
     start(&new_dir(), &["epmd"], &env, epmd_port);
-    start(&dir, &[program, "-noinput"], &env, port);
+    start(&dir, &[&program, "-noinput"], &env, port);
     port
 }
 

@@ -52,7 +52,8 @@ impl ApiError {
             NOT_ENABLED | NOT_ENABLED_FOR_ACCOUNT => "turn JetStream on for the server and the account",
             TOO_MANY_STREAMS => "raise the account's max_streams: the bus takes one, and state in NATS two",
             INSUFFICIENT_STORAGE | STREAM_TOO_LARGE | SIZE_REQUIRED => {
-                "give the account more file storage (max_file), or the server (max_file_store)"
+                "give the account more file storage (max_file) or the server (max_file_store), or lower the \
+                 --bus-max-size of the bridges that share it"
             }
             INVALID_STREAM => "change that limit of the server or the account",
             _ => return None,

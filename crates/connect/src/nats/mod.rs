@@ -72,9 +72,9 @@ impl JetStream {
         }
     }
 
-    /// The refusal behind a start-up that got no answer, if there is one.
-    pub fn denial(&self) -> Option<BusError> {
-        let denial = self.denial.lock().clone()?;
+    /// What the server has last denied the user, since this was last asked. A denied request gets no answer.
+    pub fn take_denial(&self) -> Option<BusError> {
+        let denial = self.denial.lock().take()?;
         Some(BusError::Refused(format!(
             "the NATS user lacks a permission ({denial}): allow it NAMESPACE.>, {}.>, $JS.ACK.>, $KV.> and _INBOX.>",
             self.prefix()

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Delivery, Event, Published, Subscription, Uid};
+use hookspan_core::{
+    Attributes, Bus, BusError, ConsumerInfo, ConsumerSpec, Delivery, Event, Published, Subscription, Uid, pattern,
+};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -23,6 +25,9 @@ struct Message {
 #[derive(Default)]
 struct Consumer {
     sources: Vec<String>,
+    /// As last declared, and as each replica has.
+    types: Vec<String>,
+    types_by_replica: BTreeMap<usize, Vec<String>>,
     messages: BTreeMap<u64, Message>,
     /// The live subscriptions, and whose each is.
     readers: BTreeMap<u64, usize>,
@@ -50,7 +55,8 @@ pub struct Broker {
 }
 
 impl Broker {
-    fn publish(&mut self, event: &Arc<Event>) -> Result<Published, BusError> {
+    /// The consumers that are `left_out` get no copy.
+    fn publish(&mut self, event: &Arc<Event>, left_out: &[Arc<str>]) -> Result<Published, BusError> {
         let reads = |consumer: &Consumer| consumer.sources.contains(&event.attributes().source);
         let messages = self.consumers.values().flat_map(|consumer| consumer.messages.values());
         if event.dedupe_key().is_some_and(|key| self.seen.contains(&key)) {
@@ -65,11 +71,24 @@ impl Broker {
         }
         self.seen.extend(event.dedupe_key());
         self.last += 1;
-        for consumer in self.consumers.values_mut().filter(|consumer| reads(consumer)) {
+        let gets_it = |name: &str, consumer: &Consumer| reads(consumer) && !left_out.contains(&name.into());
+        for (_, consumer) in self.consumers.iter_mut().filter(|(name, consumer)| gets_it(name, consumer)) {
             consumer.messages.insert(self.last, Message { event: event.clone(), holder: None, was_delivered: false });
             consumer.changed.notify_waiters();
         }
         Ok(Published::Stored)
+    }
+
+    fn left_out(&self, event: &Attributes, replica: usize) -> Vec<Arc<str>> {
+        let has_no_use = |consumer: &Consumer| {
+            let mut declarations = consumer.types_by_replica.get(&replica).into_iter().chain([&consumer.types]);
+            consumer.sources.contains(&event.source) && !declarations.any(|types| pattern::takes(types, &event.kind))
+        };
+        self.consumers
+            .iter()
+            .filter(|(_, consumer)| has_no_use(consumer))
+            .map(|(name, _)| name.as_str().into())
+            .collect()
     }
 
     /// A replica's connection has broken.
@@ -95,23 +114,34 @@ async fn call<T>(link: &Link, effect: impl FnOnce(&mut Broker) -> Result<T, BusE
 #[async_trait]
 impl Bus for SimBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
+        Ok(self.publish_by_type(event).await?.0)
+    }
+
+    async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
         let world = &self.0.world;
         let publish = |broker: &mut Broker| {
-            let published = broker.publish(&event)?;
+            let left_out = broker.left_out(event.attributes(), self.0.replica);
+            let published = broker.publish(&event, &left_out)?;
             if published == Published::Stored {
                 world.note(format_args!("r{} stores {}", self.0.replica, event.attributes().id));
                 world.model.lock().stored(&event, world.now());
                 self.0.changed();
             }
-            Ok(published)
+            Ok((published, left_out))
         };
         call(&self.0, publish).await
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
+        self.declare_by_type(consumer, &[]).await
+    }
+
+    async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
         let declare = |broker: &mut Broker| {
             self.0.world.note(format_args!("r{} declares {} on {:?}", self.0.replica, consumer.name, consumer.sources));
-            broker.consumers.entry(consumer.name.clone()).or_default().sources.clone_from(&consumer.sources);
+            let declared = broker.consumers.entry(consumer.name.clone()).or_default();
+            (declared.sources, declared.types) = (consumer.sources.clone(), types.to_vec());
+            declared.types_by_replica.insert(self.0.replica, types.to_vec());
             self.0.changed();
             Ok(())
         };

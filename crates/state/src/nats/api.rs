@@ -200,7 +200,10 @@ impl Stream {
         // stream that comes too soon.
         tokio::time::sleep(Duration::from_millis(750)).await;
         // Once running, a limit is waited out: an administrator can raise it.
-        self.declare().await.map_err(|error| StoreError::Unavailable(error.to_string()))?;
+        self.declare().await.map_err(|error| match error {
+            StoreError::Refused(why) => StoreError::Unavailable(why),
+            other => other,
+        })?;
         self.request(subject, headers, body, patience).await
     }
 

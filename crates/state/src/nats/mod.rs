@@ -74,11 +74,11 @@ impl NatsStore {
         let signals = bucket("signals", 64, Duration::from_secs(2));
         let records = bucket("state", 4, Duration::from_secs(8));
         for bucket in [&signals, &records] {
-            bucket.0.declare().await.map_err(|error| jetstream.denial().map_or(error, crate::from_bus))?;
+            bucket.0.declare().await.map_err(|error| jetstream.take_denial().map_or(error, crate::from_bus))?;
         }
         clock::read(&signals).await;
         // That was the first write.
-        if let Some(denial) = jetstream.denial() {
+        if let Some(denial) = jetstream.take_denial() {
             return Err(crate::from_bus(denial));
         }
         let room = Arc::new(Room::new(records.clone()));

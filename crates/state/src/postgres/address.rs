@@ -19,6 +19,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 pub fn read(url: &str, access: &Access) -> Result<(Config, MakeRustlsConnect), StoreError> {
     let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
+    let url = url.replace("target_session_attrs=primary", "target_session_attrs=read-write");
     // The parser's message is left out: it can quote a piece of the password.
     let mut config = url.parse::<Config>().ok().filter(is_plausible).ok_or_else(|| {
         StoreError::Refused(

@@ -93,9 +93,9 @@ impl Table {
 impl PostgresStore {
     pub async fn open(url: &str, options: &Options) -> Result<Self, StoreError> {
         let (config, tls) = address::read(url, &options.access)?;
-        let pool = Pool::new(Arc::new(Hosts::new(&config, tls)), CONNECTIONS);
+        let mut pool = Pool::new(Arc::new(Hosts::new(&config, tls)), CONNECTIONS);
+        pool.declare().await?;
         let table = Arc::new(Table { pool, namespace: options.namespace.clone() });
-        table.pool.declare().await?;
         let room = Arc::new(Room::default());
         room.set_aside(&table.pool).await;
         let mut upkeep = JoinSet::new();

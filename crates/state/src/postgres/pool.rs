@@ -46,25 +46,36 @@ pub type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
 pub struct Pool {
     hosts: Arc<Hosts>,
+    /// False behind a pooler in statement mode. The server's own settings then apply.
+    has_transactions: bool,
     idle: Mutex<Vec<Connection>>,
     places: Semaphore,
 }
 
 impl Pool {
     pub fn new(hosts: Arc<Hosts>, size: usize) -> Self {
-        Self { hosts, idle: Mutex::default(), places: Semaphore::new(size) }
+        Self { hosts, has_transactions: true, idle: Mutex::default(), places: Semaphore::new(size) }
     }
 
     /// Another pool for the same servers.
     pub fn another(&self, size: usize) -> Self {
-        Self::new(self.hosts.clone(), size)
+        Self { has_transactions: self.has_transactions, ..Self::new(self.hosts.clone(), size) }
     }
 
     /// Makes the tables unless they are there, so that a role which may not create any can use them.
-    pub async fn declare(&self) -> Result<(), StoreError> {
-        let format = within_patience(async { declare(&self.hosts.connect(is_refusal).await?.client).await })
+    pub async fn declare(&mut self) -> Result<(), StoreError> {
+        let look = async {
+            let Connection { client, .. } = &self.hosts.connect(is_refusal).await?;
+            let format = declare(client).await?;
+            match client.batch_execute("BEGIN").await {
+                Err(error) if describe(&error).contains("statement pooling") => Ok((format, false)),
+                begun => begun.and(client.batch_execute("COMMIT").await).map(|()| (format, true)),
+            }
+        };
+        let (format, has_transactions) = within_patience(look)
             .await?
             .map_err(|error| if is_refusal(&error) { StoreError::Refused(describe(&error)) } else { outage(&error) })?;
+        self.has_transactions = has_transactions;
         crate::check_format("the PostgreSQL table hookspan_state", format.cast_unsigned())
     }
 
@@ -72,10 +83,10 @@ impl Pool {
     pub async fn query(&self, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
         self.with_connection(|connection| async move {
             let client = &connection.client;
-            let rows = match transact(client, sql, parameters).await {
+            let rows = match self.transact(client, sql, parameters).await {
                 Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {
                     declare(client).await?;
-                    transact(client, sql, parameters).await?
+                    self.transact(client, sql, parameters).await?
                 }
                 rows => rows?,
             };
@@ -112,17 +123,20 @@ impl Pool {
         rows.inspect_err(|_| self.idle.lock().clear())
     }
 
+    async fn transact(&self, client: &Client, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, Error> {
+        if !self.has_transactions {
+            return client.query_typed(sql, parameters).await;
+        }
+        // The three are sent together, in this order.
+        let (begun, rows, committed) = tokio::join!(biased; client.batch_execute(BEGIN), client.query_typed(sql, parameters), client.batch_execute("COMMIT"));
+        begun.and(rows).and_then(|rows| committed.map(|()| rows))
+    }
+
     fn take_idle(&self) -> Option<Connection> {
         let mut idle = self.idle.lock();
         idle.retain(|connection| !connection.client.is_closed());
         idle.pop()
     }
-}
-
-/// The three are sent together, in this order.
-async fn transact(client: &Client, sql: &str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, Error> {
-    let (begun, rows, committed) = tokio::join!(biased; client.batch_execute(BEGIN), client.query_typed(sql, parameters), client.batch_execute("COMMIT"));
-    begun.and(rows).and_then(|rows| committed.map(|()| rows))
 }
 
 /// Gives the format version of the tables.
