@@ -23,6 +23,18 @@ async function edited(t, bus, before, events, after, options) {
 
 together("edits", () => {
   onEachStore((test) => {
+    test("a digest is oldest first, also with events that were moved in", async (t, bus) => {
+      const digest = digesting({ every: "1h", max: 6 });
+      const { sink, bridge, send, edit } = await setUp(t, bus, { p: digest });
+      await send(...[0, 1, 2].map((n) => ({ n })));
+      await untilWaiting(bridge, 3);
+      await edit({ q: digest });
+      await send(...[3, 4, 5].map((n) => ({ n })));
+      await untilWaiting(bridge, 3, "q");
+      await bridge.cli(["backlog", "move", "p", "q"], { check: true });
+      assert.deepEqual(digests(await sink.received(1)), [range(6)]);
+    });
+
     test("a digest that becomes a debounce runs the newest event of every key", async (t, bus) => {
       const events = [{ key: "k1", n: 0 }, ...range(21).slice(1).map((n) => ({ key: `k${n}`, n }))];
       const { sink, ended } = await edited(t, bus, COLLECTING, events, pipeline({ debounce: SOON }));

@@ -3,9 +3,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { smallDisk, startNats, until } from "../harness/index.mjs";
+import { busNamed, smallDisk, startNats, until } from "../harness/index.mjs";
 import { byKey, call, pipeline, range, setUp } from "./delivery/support.mjs";
-import { WITH_IDS, together } from "./rules-support.mjs";
+import { WITH_IDS, ascending, digesting, digests, together } from "./rules-support.mjs";
 
 /** A 503 may mean only that the pipeline has not caught up, so a sender tries this often. */
 const TRIES = 30;
@@ -52,6 +52,20 @@ async function fullNats(t) {
 }
 
 together("when room runs out", () => {
+  test("digests for which the store has no room are made smaller, and all arrive", async (t) => {
+    const disk = await smallDisk(t, "16m");
+    const pipelines = { p: digesting({ every: "5s", max: 1000, by: "{{data.key}}" }) };
+    const options = { dataDir: disk.dir, wrapper: disk.wrapper, flags: ["--state", "sqlite"], reply: 500 };
+    const { sink, bridge, send } = await setUp(t, await busNamed("nats"), pipelines, options);
+    const text = "x".repeat(200_000);
+    await Promise.all(range(4).map((key) => send(...range(25).map((n) => ({ key: `k${key}`, n: key * 25 + n, text })))));
+    await bridge.logged(/cannot set events aside/);
+    sink.reply = 200;
+    const arrived = () => digests(sink.accepted).flat();
+    await until(() => arrived().length >= 100, { what: () => `100 events, not ${arrived().length}`, timeout: 120_000 });
+    assert.deepEqual(ascending(arrived()), range(100));
+  });
+
   test("a disk that filled in an outage drains, though the sink is slow at first", async (t) => {
     const { sink, accepted } = await fullDisk(t);
     sink.script(...range(25).map(() => () => sleep(2000, 200)));

@@ -20,6 +20,7 @@ together("stalls", () => {
       limited: pipeline({ steps: [call("limited", { connection: "limited" })] }),
       debouncing: pipeline({ debounce: "1h" }),
       collecting: digesting({ every: "1h" }),
+      idle: pipeline({ types: ["none"] }),
     };
     const { reply: held, release } = heldReply();
     const reply = ({ path }) => ({ "/a": held, "/failing": 500, "/resting": restFor(503, A_DAY) })[path];
@@ -62,6 +63,21 @@ together("stalls", () => {
       assert.deepEqual(sink.requests.map(({ json }) => [json.n, json.by]), range(3).map((n) => [n, other.name]));
     });
   }
+
+  test("an outage does not count towards the give_up_after of events that never call that connection", async (t) => {
+    const down = await startSink(t);
+    await down.stop();
+    const steps = [call("a"), call("x", { connection: "down", when: "data.key == 'rare'" })];
+    const p = pipeline({ retry: { delay: "100ms", max_delay: "200ms", give_up_after: "3s" }, steps });
+    const { sink, bridge, send, ended } = await setUp(t, undefined, { p }, { connections: { down: { type: "http", url: down.url } } });
+    await send({ key: "rare" });
+    await ended("dead", 1);
+    // The second waits for longer than give_up_after, behind one that succeeds.
+    sink.script(() => sleep(4000, 200), 503);
+    await send({ key: "k", n: 0 }, { key: "k", n: 1 });
+    await ended("delivered", 2);
+    assert.equal((await bridge.deadLetters()).length, 1);
+  });
 
   test("other keys go on when NATS restarts during one long call", async (t) => {
     const nats = await startNats(t);

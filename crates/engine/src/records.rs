@@ -65,7 +65,7 @@ impl Kind {
 #[derive(Serialize, Deserialize)]
 pub struct Waiting {
     pub event: Arc<Event>,
-    /// All the events of a digest. `event` is the last of them.
+    /// All the events of a digest. `event` is the one that was queued last.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub events: Vec<Arc<Event>>,
     /// It runs as it is, with no further debounce or digest.

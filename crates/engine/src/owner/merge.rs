@@ -5,6 +5,7 @@
 //! [`storage::take_stock`] can tell one that was cut short from the keys alone.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hookspan_core::{Event, Outcome, StoreError, Write};
 
@@ -19,11 +20,13 @@ use crate::storage::{self, Found};
 /// How many keys are merged before the session sees to other things.
 const KEYS_AT_A_TIME: usize = 16;
 
+const SMALLER_FOR: Duration = Duration::from_secs(60);
+
 /// What a round does to a key's queue.
 pub struct Merge {
-    key: Key,
+    pub key: Key,
     fates: Vec<Fate>,
-    digest: Option<Ticket>,
+    pub digest: Option<Ticket>,
     ended: Vec<(Arc<Event>, Outcome)>,
 }
 
@@ -38,16 +41,38 @@ struct Judged {
 impl Session<'_> {
     pub(super) async fn merge(&mut self) -> Result<(), StoreError> {
         for _ in 0..KEYS_AT_A_TIME {
-            let Some(round) = self.end.is_none().then(|| self.schedule.next_round()).flatten() else { break };
+            let now = self.clock.now();
+            let most_bytes =
+                self.writes.smaller_rounds.filter(|(_, until)| now < *until).map_or(u64::MAX, |(bytes, _)| bytes);
+            let Some(round) = self.end.is_none().then(|| self.schedule.next_round(most_bytes)).flatten() else { break };
             match self.prepare(&round).await {
                 Ok(Some((writes, merge))) => self.commit(writes, Change::Merge(merge)).await?,
                 unprepared => {
                     self.schedule.put_off(round.key, REST, self.clock.now());
+                    if unprepared.is_err() && storage::is_full(&*self.context.store).await {
+                        self.ask_for_less_than(round.members.iter().map(|(ticket, _)| ticket.bytes()).sum());
+                    }
                     unprepared?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// Rounds shrink until they fit, down to single events, which need no write. Each that ends makes room.
+    fn ask_for_less_than(&mut self, bytes: u64) {
+        self.writes.smaller_rounds = Some((bytes / 2, self.clock.now() + SMALLER_FOR));
+    }
+
+    /// Whether a digest, whose writes have failed, is given up for want of room. None of it has then happened.
+    pub(super) async fn withdraw(&mut self, key: Key, digest: Ticket) -> bool {
+        let (store, record) = (&*self.context.store, digest.record(self.context.name()));
+        let is_withdrawn = storage::is_full(store).await && store.get(&record).await.is_ok_and(|found| found.is_none());
+        if is_withdrawn {
+            self.ask_for_less_than(digest.bytes());
+            self.schedule.put_off(key, REST, self.clock.now());
+        }
+        is_withdrawn
     }
 
     /// None if the round must wait.
@@ -64,7 +89,7 @@ impl Session<'_> {
 
         let (setup, name) = (&self.context.setup, self.context.name());
         let (mut writes, mut ended, mut events, mut digest) = (Vec::new(), Vec::new(), Vec::new(), None);
-        for ((Judged { event, refusal, .. }, fate), (ticket, past)) in
+        for ((Judged { member, event, refusal }, fate), (ticket, past)) in
             judged.into_iter().zip(&fates).zip(&round.members)
         {
             let outcome = match fate {
@@ -76,9 +101,12 @@ impl Session<'_> {
             writes.extend((*past == Past::Noted).then(|| records::delete(Kind::Progress.key(name, ticket.uid))));
             writes.push(records::delete(ticket.record(name)));
             let Some(event) = event else { continue };
-            events.push(event.clone());
+            if let Member::In(candidate) = member {
+                events.push((candidate, event.clone()));
+            }
             if *fate == Fate::Digest {
-                let waiting = Waiting { events: std::mem::take(&mut events), sealed: true, ..Waiting::of(event) };
+                let waiting =
+                    Waiting { events: oldest_first(std::mem::take(&mut events)), sealed: true, ..Waiting::of(event) };
                 let ticket = *digest.insert(ticket.for_digest(waiting.bytes()));
                 writes.insert(0, records::put(ticket.record(name), &waiting)?);
             } else {
@@ -153,4 +181,11 @@ impl Session<'_> {
         ended.into_iter().for_each(|(event, outcome)| self.context.setup.ran(&event, Vec::new(), outcome));
         self.schedule.merged(key, &fates, digest, self.clock.now());
     }
+}
+
+fn oldest_first(events: Vec<(Candidate, Arc<Event>)>) -> Vec<Arc<Event>> {
+    let (candidates, events): (Vec<_>, Vec<_>) = events.into_iter().unzip();
+    let mut timed: Vec<_> = merge::times_in_digest(candidates.into_iter()).zip(events).collect();
+    timed.sort_by_key(|(time, _)| *time);
+    timed.into_iter().map(|(_, event)| event).collect()
 }

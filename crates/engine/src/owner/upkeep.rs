@@ -27,7 +27,8 @@ pub struct Upkeep {
 
 impl Upkeep {
     pub fn new(now: Time) -> Self {
-        Self { last_taken: now, overdrawn: None, tick: None, reported: now }
+        // The first report is made before the inbox has been looked at, so another must follow.
+        Self { last_taken: now, overdrawn: None, tick: Some(now + SLOW_TICK), reported: now }
     }
 }
 

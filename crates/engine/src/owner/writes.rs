@@ -31,6 +31,8 @@ pub struct Writes {
     pub no_room_until: Option<Time>,
     /// When the keys that the inbox waits for may have been parked.
     pub adopt_after: Option<Time>,
+    /// The most bytes of events that a merge takes, and until when, after one did not fit.
+    pub smaller_rounds: Option<(u64, Time)>,
     /// How the store last failed.
     pub trouble: Option<StoreError>,
 }
@@ -98,8 +100,15 @@ impl Session<'_> {
 
     pub(super) async fn complete_commit(&mut self) -> Result<(), StoreError> {
         let Some(writes) = self.writes.commit.as_ref().map(|(writes, _)| writes.clone()) else { return Ok(()) };
-        if !writes.is_empty() {
-            self.write(writes).await?;
+        if !writes.is_empty()
+            && let Err(error) = self.write(writes).await
+        {
+            if let Some((_, Change::Merge(Merge { key, digest: Some(digest), .. }))) = self.writes.commit
+                && self.withdraw(key, digest).await
+            {
+                self.writes.commit = None;
+            }
+            return Err(error);
         }
         match self.writes.commit.take() {
             Some((_, Change::Merge(merge))) => self.merged(merge),

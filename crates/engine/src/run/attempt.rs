@@ -94,6 +94,7 @@ async fn try_run(context: &Context, turn: &Turn, report: &mut Report) -> Result<
         Some(notes) => patience(context, turn, &notes.progress),
         None => (turn.patience.spent.unwrap_or(turn.held_up), Duration::ZERO),
     };
+    let held_up_by = held_up_by(turn, earlier.as_ref());
     let before = earlier.as_ref().map(|notes| Summary::of(&notes.progress));
     let mut notes = earlier.unwrap_or_else(|| Notes::new(turn.ticket.uid, Progress::starting(Millis::now())));
     if !asked_wait.is_zero() {
@@ -105,8 +106,13 @@ async fn try_run(context: &Context, turn: &Turn, report: &mut Report) -> Result<
     let refusal = refusal(context, turn, &waiting, &mut notes);
     let events = events_to_run(context, &waiting, &notes.progress);
     let event = events.last().unwrap_or(&waiting.event);
-    let mut pass =
-        Pass { outages: &turn.outages, spent, retry_now: turn.retry_now, ..Pass::new(context, event, &events, notes) };
+    let mut pass = Pass {
+        outages: &turn.outages,
+        spent,
+        held_up_by,
+        retry_now: turn.retry_now,
+        ..Pass::new(context, event, &events, notes)
+    };
     // If the store fails from here on, its record may know of a later `Retry-After`.
     report.ending.patience.asked_wait = None;
     let (mut next, mut outcome) = match refusal {
@@ -142,6 +148,17 @@ fn patience(context: &Context, turn: &Turn, progress: &Progress) -> (Duration, D
     let is_asker_there = |asked: Asked| context.setup.steps.iter().any(|step| step.identity == asked.by);
     let asked_wait = turn.patience.asked_wait.unwrap_or_else(|| progress.asked_wait(now));
     (spent, if progress.asked.is_none_or(is_asker_there) { asked_wait } else { Duration::ZERO })
+}
+
+/// What the outages count against the event. One that has failed before keeps its own count.
+fn held_up_by(turn: &Turn, earlier: Option<&Notes>) -> Vec<(Arc<str>, Duration)> {
+    let longest = match earlier.map(|notes| (&notes.progress, Millis::now())) {
+        _ if turn.patience.spent.is_some() => return Vec::new(),
+        Some((progress, now)) if progress.spent(now).is_some() => return Vec::new(),
+        Some((progress, now)) => now.since(progress.since),
+        None => Duration::MAX,
+    };
+    turn.held_up_by.iter().map(|(connection, waited)| (connection.clone(), longest.min(*waited))).collect()
 }
 
 /// How the event ends, if the pipeline as it is now will not run it.
@@ -206,6 +223,9 @@ async fn wait_or_give_up(
     patience: &mut Patience,
 ) -> Result<(Next, Option<Outcome>), StoreError> {
     let (context, setup) = (pass.context, &pass.context.setup);
+    if let Halt::Failed { step, .. } | Halt::Blocked { step, .. } = halt {
+        pass.spent = pass.spent_at(step);
+    }
     patience.spent = Some(pass.spent);
     let (index, setback) = match halt {
         Halt::Store(error) => return Err(error),

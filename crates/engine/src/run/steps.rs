@@ -59,6 +59,8 @@ pub struct Pass<'a> {
     pub outages: &'a [Outage],
     /// How much of `give_up_after` is gone. Each call adds its own time.
     pub spent: Duration,
+    /// What counts as gone if it comes to one of these connections, which are down.
+    pub held_up_by: Vec<(Arc<str>, Duration)>,
     /// See [`Trace::retry_now`].
     pub retry_now: u64,
     pub attempts: Vec<StepAttempt>,
@@ -68,8 +70,8 @@ pub struct Pass<'a> {
 
 impl<'a> Pass<'a> {
     pub fn new(context: &'a Context, event: &'a Arc<Event>, events: &'a [Arc<Event>], notes: Notes) -> Self {
-        let (spent, attempts) = Default::default();
-        Self { context, event, events, notes, outages: &[], spent, retry_now: 0, attempts, worked: 0 }
+        let (spent, held_up_by, attempts) = Default::default();
+        Self { context, event, events, notes, outages: &[], spent, held_up_by, retry_now: 0, attempts, worked: 0 }
     }
 
     pub async fn run(&mut self) -> Result<(), Halt> {
@@ -117,12 +119,20 @@ impl<'a> Pass<'a> {
         when.as_ref().map_or(Ok(true), |when| when.test(&self.scope(extra)))
     }
 
+    /// How much of `give_up_after` is gone at a step.
+    pub fn spent_at(&self, index: usize) -> Duration {
+        let connection = self.context.setup.pipeline.steps[index].step.connection();
+        let held_up = self.held_up_by.iter().find(|(down, _)| Some(&**down) == connection);
+        held_up.map_or(self.spent, |(_, waited)| self.spent.max(*waited))
+    }
+
     /// The outage that keeps a step from being called. An event whose time is up still gets its attempt.
     fn obstacle(&self, index: usize) -> Option<&Outage> {
         let pipeline = &self.context.setup.pipeline;
         let connection = pipeline.steps[index].step.connection();
         let outage = self.outages.iter().find(|outage| Some(&*outage.connection) == connection)?;
-        (outage.trouble == Trouble::Credentials || self.spent < pipeline.retry.give_up_after).then_some(outage)
+        (outage.trouble == Trouble::Credentials || self.spent_at(index) < pipeline.retry.give_up_after)
+            .then_some(outage)
     }
 
     pub(super) async fn call(&mut self, index: usize, item: Option<(usize, &Value)>) -> Result<Value, Halt> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::burst::{Burst, Closure};
 use super::merge::Fate;
-use super::{Form, Key, Past, Schedule, State, Time};
+use super::{Entry, Form, Key, Past, Schedule, State, Time};
 use crate::Gather;
 use crate::records::Ticket;
 
@@ -70,18 +70,23 @@ impl Schedule {
         !self.due.is_empty()
     }
 
-    /// The next events to merge. The caller answers with [`Self::merged`] or [`Self::put_off`].
-    pub fn next_round(&mut self) -> Option<Round> {
+    /// The next events to merge, or the first of them that fit in `most_bytes`. The caller answers with
+    /// [`Self::merged`] or [`Self::put_off`].
+    pub fn next_round(&mut self, most_bytes: u64) -> Option<Round> {
         while let Some(key) = self.due.pop_front() {
             let Some(queue) = self.queues.get_mut(key) else { continue };
             let State::Due(burst) = queue.state else { continue };
-            if let Some(only) = queue.entries.front_mut().filter(|_| burst.length == 1) {
+            let mut room = most_bytes;
+            let fits = |entry: &&Entry| room.checked_sub(entry.ticket.bytes()).map(|left| room = left).is_some();
+            let length = queue.entries.iter().take(burst.length).take_while(fits).count();
+            if let Some(only) = queue.entries.front_mut().filter(|_| length <= 1) {
                 only.form = Form::Final;
                 self.queues.set(key, State::Ready, None);
                 continue;
             }
-            let members = queue.entries.iter().take(burst.length).map(|entry| (entry.ticket, entry.past)).collect();
-            let is_over = burst.closure != Closure::Full || matches!(self.rules.gather, Gather::Digest { .. });
+            let members = queue.entries.iter().take(length).map(|entry| (entry.ticket, entry.past)).collect();
+            let is_over = (burst.closure != Closure::Full && length == burst.length)
+                || matches!(self.rules.gather, Gather::Digest { .. });
             self.queues.set(key, State::Merging(burst), None);
             return Some(Round { key, members, is_over });
         }

@@ -1,5 +1,7 @@
 //! What becomes of each event of a burst, once all have been judged by the pipeline as it is now.
 
+use std::collections::BTreeMap;
+
 use hookspan_core::uid::UidMap;
 use hookspan_core::{Millis, Uid};
 
@@ -118,6 +120,15 @@ pub fn digest(members: &[Member]) -> Vec<Fate> {
     fates
 }
 
+/// For each of a digest's events, the time that it sorts by. Those of one lineage keep the order of their
+/// queue, whatever the clock said, and moved ones find their place among the others.
+pub fn times_in_digest(candidates: impl Iterator<Item = Candidate>) -> impl Iterator<Item = Millis> {
+    let mut latest = BTreeMap::new();
+    candidates.map(move |Candidate { lineage, accepted, .. }| {
+        *latest.entry(lineage).and_modify(|latest: &mut Millis| *latest = accepted.max(*latest)).or_insert(accepted)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::Fate::{Digest, Merged, Out, Runs, Stays};
@@ -154,6 +165,12 @@ mod tests {
         assert_eq!(debounced([own(1, 5), moved(1, true)]), [Runs, Merged]);
         assert_eq!(debounced([own(1, 5), moved(1, false)]), [Runs, Merged]);
         assert_eq!(debounced([own(1, 5), moved(9, false)]), [Merged, Runs]);
+    }
+
+    #[test]
+    fn a_digest_puts_moved_events_in_their_place_and_keeps_its_own_in_order() {
+        let times = times_in_digest([own(1, 5), own(1, 2), moved(3, true), moved(7, true)].into_iter());
+        assert_eq!(times.map(|time| time.0).collect::<Vec<_>>(), [5, 5, 3, 7]);
     }
 
     #[test]

@@ -71,8 +71,10 @@ pub struct Turn {
     /// The connections that it must not call.
     pub outages: Vec<Outage>,
     pub patience: Patience,
-    /// How long it has waited while its key or a connection failed. An event starts with that spent.
+    /// How long it has waited while its key failed. An event starts with that spent.
     pub held_up: Duration,
+    /// The same for each connection that is down, should the event turn out to need it.
+    pub held_up_by: Vec<(Arc<str>, Duration)>,
     /// See [`hookspan_core::Trace::retry_now`].
     pub retry_now: u64,
 }
@@ -124,8 +126,8 @@ impl Schedule {
         let (key, queue) = self.queues.start()?;
         let (entry, head) = (queue.entries.front()?, queue.head.as_deref());
         let probes = head.and_then(|head| head.probes.as_ref());
-        let failing_since = queue.failing_since.into_iter().chain(self.outages.failing_since()).min();
         let due = entry.accepted + self.rules.gather.delay();
+        let waited = |since: Time| now.since(since.max(due));
         Some(Turn {
             key,
             ticket: entry.ticket,
@@ -133,7 +135,8 @@ impl Schedule {
             past: entry.past,
             outages: self.outages.all().filter(|outage| Some(&outage.connection) != probes).cloned().collect(),
             patience: head.map(|head| head.patience(now)).unwrap_or_default(),
-            held_up: failing_since.map_or(Duration::ZERO, |since| now.since(since.max(due))),
+            held_up: queue.failing_since.map_or(Duration::ZERO, waited),
+            held_up_by: self.outages.failing_since().map(|(connection, since)| (connection, waited(since))).collect(),
             retry_now: head.map_or(0, |head| head.retry_now),
         })
     }

@@ -110,9 +110,10 @@ impl Outages {
         self.down.values().map(|down| &down.outage)
     }
 
-    /// When the oldest outage began whose time counts towards giving up.
-    pub fn failing_since(&self) -> Option<Time> {
-        self.down.values().filter(|down| down.outage.trouble != Trouble::Credentials).map(|down| down.since).min()
+    /// When each outage began whose time counts towards giving up.
+    pub fn failing_since(&self) -> impl Iterator<Item = (Arc<str>, Time)> {
+        let counted = self.down.values().filter(|down| down.outage.trouble != Trouble::Credentials);
+        counted.map(|down| (down.outage.connection.clone(), down.since))
     }
 
     pub fn is_calm(&self) -> bool {

@@ -129,7 +129,7 @@ fn a_debounce_fires_at_its_longest_wait_however_busy_its_key_is() {
         let now = second(0) + Duration::from_micros(seq * 3333);
         schedule.push(Uid(1), Entry { accepted: now, ..parked(seq, 0, 1) }, now);
         schedule.tick(now);
-        if let Some(round) = schedule.next_round() {
+        if let Some(round) = schedule.next_round(u64::MAX) {
             let mut fates = vec![Fate::Merged; round.members.len() - 1];
             fates.push(if round.is_over { Fate::Runs } else { Fate::Stays });
             schedule.merged(round.key, &fates, None, now);
@@ -148,5 +148,5 @@ fn an_old_burst_waits_for_its_rest_while_a_backlog_is_read() {
     (0..2).for_each(|seq| schedule.push(Uid(1), parked(seq, seq, 1), second(100)));
     assert!(!schedule.has_due());
     schedule.tick(second(101));
-    assert_eq!(schedule.next_round().unwrap().members.len(), 2);
+    assert_eq!(schedule.next_round(u64::MAX).unwrap().members.len(), 2);
 }
