@@ -6,7 +6,7 @@ import { median } from "./usage.mjs";
 
 const HELP = `tests/bench/run [OPTION...]     Linux only; needs wrk and nginx, and installs Node-RED when it is chosen
 
-  --scenarios A,B    throughput, latency, body, pipelines, backlog, idle (all)
+  --scenarios A,B    throughput, latency, body, pipelines, routing, backlog, idle (all)
   --contenders A,B   floor, node-red, embedded, nats, amqp (each scenario's own choice)
   --rounds N         (5; backlog and idle run once)
   --seconds N        of load in one measurement (5)

@@ -60,6 +60,21 @@ export const SCENARIOS = {
       ]),
   },
 
+  routing: {
+    title: "On a broker, 20 more pipelines on the source, whose types do not match",
+    contenders: ["nats", "amqp"],
+    rows: (names, { seconds }) =>
+      names.filter(isBridge).flatMap((name) => [
+        { name, measure: () => throughput(name, { seconds }) },
+        {
+          name: `${name}, 21 pipelines`,
+          base: name,
+          measure: () => throughput(name, { seconds, idlers: "types", count: 20 }),
+          targets: [["events/s", "≥", 0.8, "×"]],
+        },
+      ]),
+  },
+
   backlog: {
     title: "With the sink down, then through kill -9, then drained",
     contenders: ["embedded"],

@@ -5,7 +5,7 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { busNamed, smallDisk, startNats, until } from "../harness/index.mjs";
 import { byKey, call, pipeline, range, setUp } from "./delivery/support.mjs";
-import { WITH_IDS, ascending, digesting, digests, together } from "./rules-support.mjs";
+import { WITH_IDS, ascending, digesting, digests, together, untilAccepted } from "./rules-support.mjs";
 
 /** A 503 may mean only that the pipeline has not caught up, so a sender tries this often. */
 const TRIES = 30;
@@ -53,14 +53,16 @@ async function fullNats(t) {
 
 together("when room runs out", () => {
   test("digests for which the store has no room are made smaller, and all arrive", async (t) => {
-    const disk = await smallDisk(t, "16m");
-    const pipelines = { p: digesting({ every: "5s", max: 1000, by: "{{data.key}}" }) };
-    const options = { dataDir: disk.dir, wrapper: disk.wrapper, flags: ["--state", "sqlite"], reply: 500 };
-    const { sink, bridge, send } = await setUp(t, await busNamed("nats"), pipelines, options);
-    const text = "x".repeat(200_000);
+    const disk = await smallDisk(t, "12m");
+    const pipelines = (max, every = "1h") => ({ p: digesting({ every, max, by: "{{data.key}}" }) });
+    const options = { dataDir: disk.dir, wrapper: disk.wrapper, flags: ["--state", "sqlite"] };
+    const { sink, bridge, send, edit } = await setUp(t, await busNamed("nats"), pipelines(1000), options);
+    const text = "x".repeat(100_000);
     await Promise.all(range(4).map((key) => send(...range(25).map((n) => ({ key: `k${key}`, n: key * 25 + n, text })))));
-    await bridge.logged(/cannot set events aside/);
-    sink.reply = 200;
+    await until(async () => (await bridge.admin("/api/status")).json.pipelines[0].waiting > 50, "the disk to fill");
+    await edit(pipelines(25));
+    await untilAccepted(sink, 1);
+    await edit(pipelines(25, "1s"));
     const arrived = () => digests(sink.accepted).flat();
     await until(() => arrived().length >= 100, { what: () => `100 events, not ${arrived().length}`, timeout: 120_000 });
     assert.deepEqual(ascending(arrived()), range(100));
