@@ -4,7 +4,6 @@
 //! `NAMESPACE.dropped`, from where the events become dead letters.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,21 +20,29 @@ use super::link::{Link, PATIENCE};
 use crate::broker::within;
 
 const BATCH: u16 = 256;
-const REST: Duration = Duration::from_secs(1);
+const LOOK_EVERY: Duration = Duration::from_secs(2);
 
 /// Runs for ever.
 pub(super) async fn rescue(broker: &Broker, rescuer: &dyn Rescuer) {
     loop {
-        if let Ok(link) = broker.uplink.link() {
-            let Err(error) = read(broker, &link, rescuer).await;
+        if let Err(error) = look(broker, rescuer).await {
             tracing::debug!(%error, "cannot read the events that RabbitMQ has dropped");
         }
-        tokio::time::sleep(REST).await;
+        tokio::time::sleep(LOOK_EVERY).await;
     }
 }
 
-async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<Infallible, BusError> {
-    link.declare_dropped().await?;
+/// The queue is read only when it has messages. To read one that has no leader would end the connection.
+async fn look(broker: &Broker, rescuer: &dyn Rescuer) -> Result<(), BusError> {
+    let link = broker.uplink.link()?;
+    match link.find(link.layout.dropped.clone()).await? {
+        None => link.declare_dropped().await,
+        Some(queue) if queue.message_count() > 0 => read(broker, &link, rescuer).await,
+        Some(_) => Ok(()),
+    }
+}
+
+async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<(), BusError> {
     let consume = async {
         let channel = link.reading.create_channel().await?;
         channel.basic_qos(BATCH, Default::default()).await?;
@@ -45,7 +52,7 @@ async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<Inf
     };
     let (channel, consumer) = within(PATIENCE, "RabbitMQ", async { consume.await.map_err(failed) }).await?;
     let mut batches = consumer.ready_chunks(BATCH.into());
-    while let Some(batch) = batches.next().await {
+    while let Ok(Some(batch)) = tokio::time::timeout(LOOK_EVERY, batches.next()).await {
         let (mut groups, mut last) = (BTreeMap::<_, Vec<Arc<Event>>>::new(), 0);
         for message in batch {
             let message = message.map_err(failed)?;
@@ -57,12 +64,12 @@ async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<Inf
             // Given back, they would count towards the same limit here.
             while let Err(error) = rescuer.keep(&consumer, &why, &events).await {
                 tracing::warn!(%error, pipeline = consumer, "cannot keep the events that RabbitMQ has dropped yet");
-                tokio::time::sleep(5 * REST).await;
+                tokio::time::sleep(LOOK_EVERY).await;
             }
         }
         channel.basic_ack(last, BasicAckOptions { multiple: true }).await.map_err(failed)?;
     }
-    Err(BusError::Unavailable("RabbitMQ has ended the subscription".into()))
+    within(PATIENCE, "RabbitMQ", async { channel.close(200, "done".into()).await.map_err(failed) }).await
 }
 
 fn why(message: &Delivery) -> String {

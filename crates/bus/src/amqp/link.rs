@@ -118,7 +118,7 @@ impl Link {
         Ok(was_there)
     }
 
-    async fn find(&self, queue: ShortString) -> Result<Option<Queue>, BusError> {
+    pub async fn find(&self, queue: ShortString) -> Result<Option<Queue>, BusError> {
         let find = |channel: Channel| async move {
             match channel.queue_declare(queue, QueueDeclareOptions::durable().passive(), FieldTable::default()).await {
                 Err(error) if has_code(&error, NOT_FOUND) => Ok(None),
