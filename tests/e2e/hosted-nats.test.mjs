@@ -68,6 +68,7 @@ const FITTED = {
   "a max_request_batch of 100": serverLimits("max_request_batch: 100"),
   "a max_request_batch of 1": serverLimits("max_request_batch: 1"),
   "an account with no memory storage": accountLimits("max_mem: 0, max_file: 1GB"),
+  "just enough max_subscriptions": { config: "max_subscriptions: 3" },
   "an account with just enough streams and consumers": accountLimits("max_streams: 3, max_consumers: 2"),
 };
 
@@ -86,10 +87,16 @@ const denied = (action, subject) => [account("jetstream: enabled", `permissions 
 const REFUSED = {
   "an account with too few streams": [accountLimits("max_streams: 2"), /max_streams/],
   "an account with fewer consumers than there are pipelines": [accountLimits("max_consumers: 1"), /max_consumers/],
+  "a server with too few subscriptions": [{ config: "max_subscriptions: 2" }, /max_subscriptions/],
+  "an account with too few subscriptions": [account("jetstream: enabled, limits { max_subscriptions: 2 }"), /max_subscriptions/],
   "an account without JetStream": [account("jetstream: disabled"), /JetStream.*account|account.*JetStream/i],
   "an account with no file storage": [accountLimits("max_mem: 64MB, max_file: 0"), /max_file|file storage/],
   "a user who may not use the JetStream API": denied("publish", "$JS.API.>"),
   "a user who may not manage consumers": denied("publish", "$JS.API.CONSUMER.>"),
+  "a user who may not make consumers": denied("publish", "$JS.API.CONSUMER.DURABLE.CREATE.>"),
+  "a user who may not look at consumers": denied("publish", "$JS.API.CONSUMER.INFO.>"),
+  "a user who may not delete consumers": denied("publish", "$JS.API.CONSUMER.DELETE.>"),
+  "a user who may not ask for messages": denied("publish", "$JS.API.CONSUMER.MSG.NEXT.>"),
   "a user who may not ack": denied("publish", "$JS.ACK.>"),
   "a user who may not write to the buckets": denied("publish", "$KV.>"),
   "a user who may not store events": denied("publish", "*.pipelines.>"),

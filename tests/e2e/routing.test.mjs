@@ -71,6 +71,27 @@ forEachBus(
       assert.deepEqual(await bridge.deadLetters(), []);
     });
 
+    const EDITS = {
+      "passes to another pipeline": [{ p: taking("p", "b"), q: taking("q", "a") }],
+      "is taken by a second pipeline": [{ p: taking("p", "a"), q: taking("q", "a", "b") }],
+      "is given up, and later taken by another pipeline": [
+        { p: taking("p", "c"), q: taking("q", "b") },
+        { p: taking("p", "c"), q: pipeline({ steps: [call("q")] }) },
+      ],
+    };
+    for (const [name, edits] of Object.entries(EDITS)) {
+      test(`a repeat stays a repeat when its type ${name}`, async (t, bus) => {
+        const { sink, send, edit, backlog } = await setUp(t, bus, { p: taking("p", "a"), q: taking("q", "b") }, { event });
+        await send(of("a", 1), of("b", 2));
+        await sink.received(2);
+        for (const pipelines of edits) await edit(pipelines);
+        await send(of("a", 1), of("b", 2), of("a", 3), of("b", 4));
+        await until(() => [3, 4].every((n) => numbers(sink.requests).includes(n)), "the new events");
+        for (const name of ["p", "q"]) await backlog(0, name);
+        assert.deepEqual(numbers(sink.requests).filter((n) => n < 3).sort(), [1, 2]);
+      });
+    }
+
     test("in a rolling update, an old replica keeps what only the new files want", async (t, bus) => {
       const { bridge: old, sink, send } = await setUp(t, bus, { p: { ...taking("p", "a"), max_waiting: 1 }, all: taking("all", "*") }, { event });
       // With one event waiting and the sink away, the owner leaves the rest on the bus.

@@ -75,17 +75,17 @@ impl Routes {
         route
     }
 
-    /// Whether a declaration would change the sources that the consumer reads.
-    pub fn would_change(&self, name: &str, sources: &[String]) -> bool {
-        self.known.read().stored.get(name).map_or(&[][..], |interest| &interest.sources) != sources
+    /// Whether a declaration would change what the consumer collects.
+    pub fn would_change(&self, name: &str, interest: &Interest) -> bool {
+        self.known.read().stored.get(name).map_or(!interest.sources.is_empty(), |stored| stored != interest)
     }
 
-    /// Notes that a consumer is about to read `sources` and no others. It comes before the change of
+    /// Notes that a consumer is about to have this interest. It comes before the change of
     /// routes, so that whoever routes an event to a newcomer knows since when.
-    pub async fn note_tenure(&self, name: &str, sources: &[String], mark: Mark) -> Result<(), BusError> {
+    pub async fn note_tenure(&self, name: &str, interest: &Interest, mark: Mark) -> Result<(), BusError> {
         let _changing = self.changing.lock().await;
         let before = self.known.read().stored.get(name).cloned().unwrap_or_default();
-        Tenures::change(&*self.store, name, &before, sources, &mark).await.map_err(from_store)
+        Tenures::change(&*self.store, name, &before, interest, &mark).await.map_err(from_store)
     }
 
     pub fn names(&self) -> Vec<String> {

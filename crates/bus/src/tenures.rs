@@ -1,4 +1,4 @@
-//! Who began or ceased to read a source within the time that an id counts as seen.
+//! Who began or ceased to read a source, or changed its types, within the time that an id counts as seen.
 //!
 //! On a broker each consumer's copies have their own memory of ids, so that a sender's retry completes
 //! a publish that failed half-way. A newcomer's memory is empty, and would take a repeat for new. So
@@ -7,7 +7,7 @@
 //! *Before* goes by position, never by the time of day: on NATS a position is a sequence of the stream,
 //! and on RabbitMQ the number of changes to the routes that the publisher knew of.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hookspan_core::bus::DEDUPE_WINDOW;
@@ -68,12 +68,12 @@ impl Tenures {
         Ok(load_or_set_aside(store, KEY).await?.map(|(tenures, _)| tenures).unwrap_or_default())
     }
 
-    /// Saves that `consumer`, whose interest was `before`, reads the sources `after` from `mark` on.
+    /// Saves that the interest of `consumer` changes at `mark`.
     pub async fn change(
         store: &dyn Store,
         consumer: &str,
         before: &Interest,
-        after: &[String],
+        after: &Interest,
         mark: &Mark,
     ) -> Result<(), StoreError> {
         loop {
@@ -100,24 +100,33 @@ impl Tenures {
 
     /// None if none of `readers` is a newcomer, as nearly always.
     pub fn lineup<'a>(&'a self, event: &Attributes, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
-        let (tenures, now) = (self.by_source.get(&event.source)?, Millis::now());
-        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now) && pattern::takes(&tenure.types, &event.kind));
+        self.lineup_of(&event.source, &event.kind, readers)
+    }
+
+    fn lineup_of<'a>(&'a self, source: &str, kind: &str, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
+        let (tenures, now) = (self.by_source.get(source)?, Millis::now());
+        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now) && pattern::takes(&tenure.types, kind));
         let spans = spans.map(Tenure::span);
         let (newcomers, mut departed): (Vec<_>, Vec<_>) = spans.partition(Span::is_open);
-        if newcomers.is_empty() {
-            return None;
-        }
         let span_of = |consumer: &'a Arc<str>| {
             let newcomer = newcomers.iter().find(|span| span.consumer == &**consumer);
-            newcomer.copied().unwrap_or(Span { consumer, since: 0, until: STILL_READING })
+            let mut span = newcomer.copied().unwrap_or(Span { consumer, since: 0, until: STILL_READING });
+            // A change of types makes no newcomer for a type that it took before as well.
+            while let Some(place) = departed.iter().position(|earlier| earlier.leads_to(&span)) {
+                span.since = departed.remove(place).since;
+            }
+            span
         };
         let mut readers: Vec<_> = readers.iter().map(span_of).collect();
+        if readers.iter().all(|span| span.since == 0) {
+            return None;
+        }
         readers.sort_by_key(|span| span.since);
         departed.sort_by_key(|span| span.since);
         Some(Lineup { readers, departed })
     }
 
-    fn apply(&mut self, consumer: &str, before: &Interest, after: &[String], mark: &Mark) {
+    fn apply(&mut self, consumer: &str, before: &Interest, after: &Interest, mark: &Mark) {
         let (stream, position) = match mark {
             Mark::InStream { created, last } => (created.as_str(), *last),
             Mark::Counted => ("", self.position()),
@@ -131,19 +140,23 @@ impl Tenures {
             let types = if until == STILL_READING { Vec::new() } else { before.types.clone() };
             Tenure { consumer: consumer.to_owned(), since, until, changed: now, types }
         };
-        let before = &before.sources;
-        for source in before.iter().chain(after).filter(|source| before.contains(source) != after.contains(source)) {
+        for source in before.sources.iter().chain(&after.sources).collect::<BTreeSet<_>>() {
+            let (did_read, will_read) = (before.sources.contains(source), after.sources.contains(source));
+            if did_read == will_read && before.types == after.types {
+                continue;
+            }
             let tenures = self.by_source.entry(source.clone()).or_default();
             tenures.retain(|tenure| tenure.is_recent(now));
             let open = tenures.iter_mut().find(|tenure| tenure.consumer == consumer && tenure.span().is_open());
-            match (open, after.contains(source)) {
+            match (open, did_read) {
                 // Another replica has noted it, and may be routing to it already.
-                (Some(_), true) => {}
-                // Nothing came before the first event of a stream.
-                (None, true) => tenures.extend((position > 0).then(|| tenure(position, STILL_READING))),
-                (Some(open), false) => *open = tenure(open.since, position),
-                (None, false) => tenures.push(tenure(0, position)),
+                (Some(_), false) => continue,
+                (None, false) => {}
+                (Some(open), true) => *open = tenure(open.since, position),
+                (None, true) => tenures.push(tenure(0, position)),
             }
+            // Nothing came before the first event of a stream.
+            tenures.extend((will_read && position > 0).then(|| tenure(position, STILL_READING)));
         }
         self.by_source.retain(|_, tenures| tenures.iter().any(|tenure| tenure.is_recent(now)));
     }
@@ -163,6 +176,10 @@ impl Span<'_> {
     pub fn is_open(&self) -> bool {
         self.until == STILL_READING
     }
+
+    fn leads_to(&self, later: &Self) -> bool {
+        self.consumer == later.consumer && self.until == later.since
+    }
 }
 
 /// Whether an event was stored for all its readers before a newcomer began at `since`. Each sighting is
@@ -175,4 +192,25 @@ pub(crate) fn came_before(since: u64, sightings: &[(Span, Option<u64>)]) -> bool
         let mut readers_then = sightings.iter().filter(|(span, _)| span.since < first && first <= span.until);
         readers_then.all(|(_, at)| at.is_some_and(|at| at <= since))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn retype(tenures: &mut Tenures, consumer: &str, before: &[&str], after: &[&str]) {
+        let interest =
+            |types: &[&str]| Interest { sources: vec!["in".into()], types: types.iter().map(|&t| t.into()).collect() };
+        tenures.apply(consumer, &interest(before), &interest(after), &Mark::Counted);
+    }
+
+    #[test]
+    fn a_change_of_types_makes_a_newcomer_only_for_the_types_that_it_adds() {
+        let mut tenures = Tenures::default();
+        retype(&mut tenures, "p", &[], &["a"]);
+        retype(&mut tenures, "p", &["a"], &["a", "b"]);
+        let readers = ["p".into()];
+        let since = |kind: &str| tenures.lineup_of("in", kind, &readers).map(|lineup| lineup.readers[0].since);
+        assert_eq!([since("a"), since("b")], [None, Some(2)]);
+    }
 }

@@ -51,6 +51,42 @@ export function policies(server) {
     assert.match(letter.error, /message-ttl/);
   });
 
+  test("a policy's dead-letter-routing-key does not change whose dead letter an event is", async (t) => {
+    const pipelines = { p: pipeline({ steps: [call("p")] }), q: pipeline({ steps: [call("q")] }) };
+    const { bridge, sink, send, namespace } = await prepare(t, (await server()).url, { pipelines });
+    const definition = { "message-ttl": 1000, "dead-letter-exchange": `${namespace}.dropped`, "dead-letter-routing-key": "corp.dead" };
+    await setPolicy(namespace, `^${namespace}\\.(pipelines|dropped)\\.`, definition);
+    sink.reply = HANG;
+    await bridge.start();
+    await send(1);
+    await sink.received(2);
+    await bridge.kill();
+    const haveExpired = (counts) => counts["pipelines.p"] + counts["pipelines.q"] === 0 && counts.dropped >= 2;
+    await until(async () => haveExpired(await queues(namespace)), { what: "the copies to expire", every: 1000 });
+    await bridge.start();
+    assert.deepEqual((await bridge.deadLetters(2)).map((letter) => letter.pipeline).sort(), ["p", "q"]);
+  });
+
+  test("drop-head on all the queues gives 503s until it is taken off, and refuses a start", async (t) => {
+    const { bridge, sink, namespace } = await start(t, (await server()).url);
+    const answers = (status) => until(async () => (await bridge.post("in", { key: "k", n: status })).status === status, { what: `a ${status}`, every: 500 });
+    const dropHead = () => setPolicy(namespace, `^${namespace}\\.`, { "max-length": 100, overflow: "drop-head" });
+    await dropHead();
+    await answers(503);
+    await bridge.untilMetric("hookspan_bus_up", {}, 0);
+    await bridge.logged(/ERROR.*overflow: drop-head/);
+
+    await setPolicy(namespace, `^${namespace}\\.`, { "max-length": 100 });
+    await answers(200);
+    await sink.received(1, ({ json }) => json.n === 200);
+
+    await bridge.stop();
+    await dropHead();
+    bridge.spawn();
+    await until(() => bridge.exit, "a refusal to start");
+    assert.match(bridge.stderr, /^error: .*overflow: drop-head/m);
+  });
+
   test("a policy that makes every queue's messages expire is reported at the next start, and only then", async (t) => {
     const { bridge, namespace } = await start(t, (await server()).url);
     const untilCanary = (count) => until(async () => (await queues(namespace))["dropped.canary"] === count, { what: `${count} canaries`, every: 1000 });

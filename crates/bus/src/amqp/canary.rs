@@ -6,11 +6,9 @@
 use hookspan_core::{BusError, Expect, Store};
 use hookspan_recovery::damage::Place;
 use lapin::options::BasicGetOptions;
-use lapin::{BasicProperties, Channel};
 
 use super::connect::failed;
 use super::link::{Link, PATIENCE};
-use super::publisher::PERSISTENT;
 use crate::broker::{from_store, within};
 
 /// It is there once a message has been left.
@@ -35,19 +33,12 @@ struct Left {}
 
 /// Whether there was one before. The new one comes first, so that replicas which start together find one too.
 async fn replace(link: &Link) -> lapin::Result<bool> {
+    link.leave_in(&link.layout.canary).await?;
     let channel = link.publishing.create_channel().await?;
-    channel.confirm_select(Default::default()).await?;
-    leave(link, &channel).await?;
     let taken = channel.basic_get(link.layout.canary.clone(), BasicGetOptions { no_ack: true }).await?;
     let has_survived = taken.is_some_and(|taken| taken.message_count > 0);
     if !has_survived {
-        leave(link, &channel).await?;
+        link.leave_in(&link.layout.canary).await?;
     }
     Ok(has_survived)
-}
-
-async fn leave(link: &Link, channel: &Channel) -> lapin::Result<()> {
-    let (exchange, key) = (link.layout.pipelines.clone(), link.layout.canary.clone());
-    let lasting = BasicProperties::default().with_delivery_mode(PERSISTENT);
-    channel.basic_publish(exchange, key, Default::default(), &[], lasting).await?.await.map(drop)
 }

@@ -12,10 +12,11 @@ use hookspan_core::bus::Rescuer;
 use hookspan_core::{BusError, Event};
 use lapin::message::Delivery;
 use lapin::options::BasicAckOptions;
-use lapin::types::{AMQPValue, FieldTable};
+use lapin::types::FieldTable;
 
 use super::Broker;
 use super::connect::failed;
+use super::layout::Layout;
 use super::link::{Link, PATIENCE};
 use crate::broker::within;
 
@@ -57,7 +58,8 @@ async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<(),
         for message in batch {
             let message = message.map_err(failed)?;
             last = message.delivery_tag;
-            let group = groups.entry((message.routing_key.to_string(), why(&message))).or_default();
+            let Some(consumer) = whose(&message, &link.layout) else { continue };
+            let group = groups.entry((consumer.to_owned(), why(&message))).or_default();
             group.push(broker.feeds.echoes.decode(message.data.into())?);
         }
         for ((consumer, why), events) in groups {
@@ -72,12 +74,20 @@ async fn read(broker: &Broker, link: &Link, rescuer: &dyn Rescuer) -> Result<(),
     within(PATIENCE, "RabbitMQ", async { channel.close(200, "done".into()).await.map_err(failed) }).await
 }
 
+/// A policy can change the routing key. It can also send here what the bridge's other queues drop, which is no event.
+fn whose<'a>(message: &'a Delivery, layout: &Layout) -> Option<&'a str> {
+    header(message, "x-first-death-queue").map_or(Some(message.routing_key.as_str()), |queue| layout.consumer_of(queue))
+}
+
+fn header<'a>(message: &'a Delivery, name: &str) -> Option<&'a str> {
+    str::from_utf8(message.properties.headers().as_ref()?.inner().get(name)?.as_long_string()?.as_bytes()).ok()
+}
+
 fn why(message: &Delivery) -> String {
-    let reason = message.properties.headers().as_ref().and_then(|headers| headers.inner().get("x-first-death-reason"));
-    let setting = match reason.and_then(AMQPValue::as_long_string).map(|reason| reason.as_bytes()) {
-        Some(b"delivery_limit") => "delivery-limit",
-        Some(b"expired") => "message-ttl",
-        Some(b"maxlen") => "overflow",
+    let setting = match header(message, "x-first-death-reason") {
+        Some("delivery_limit") => "delivery-limit",
+        Some("expired") => "message-ttl",
+        Some("maxlen") => "overflow",
         _ => "setting",
     };
     format!("RabbitMQ dropped it for the {setting} of a policy: take that off the bridge's queues, and replay it")

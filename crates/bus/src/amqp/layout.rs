@@ -17,6 +17,8 @@ pub(super) struct Layout {
     pub dropped: ShortString,
     /// See [`super::canary`].
     pub canary: ShortString,
+    /// See [`super::overflow`].
+    pub overflow: ShortString,
     max_bytes: u64,
     replicas: usize,
 }
@@ -34,6 +36,7 @@ impl Layout {
             events: name("events"),
             dropped: name("dropped"),
             canary: name("dropped.canary"),
+            overflow: name("dropped.overflow"),
             max_bytes: options.max_bytes,
             replicas: options.replicas,
         }
@@ -45,6 +48,10 @@ impl Layout {
             return Err(BusError::Refused(format!("the queue name {name} is longer than AMQP's 255 bytes")));
         }
         Ok(name.into())
+    }
+
+    pub fn consumer_of<'a>(&self, queue: &'a str) -> Option<&'a str> {
+        queue.strip_prefix(self.pipelines.as_str())?.strip_prefix('.')
     }
 
     /// See [`super::presence`].
@@ -66,6 +73,12 @@ impl Layout {
         if self.replicas > 1 {
             arguments.insert("x-quorum-initial-group-size".into(), number(self.replicas as u64));
         }
+        arguments
+    }
+
+    pub fn of_no_length(&self) -> FieldTable {
+        let mut arguments = self.lasting();
+        arguments.insert("x-max-length".into(), number(0));
         arguments
     }
 

@@ -5,11 +5,12 @@ use std::time::Duration;
 use hookspan_core::{BusError, Uid};
 use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{FieldTable, ShortString};
-use lapin::{Channel, Connection, ExchangeKind, Queue};
+use lapin::{BasicProperties, Channel, Connection, ExchangeKind, Queue};
 use tokio::sync::Mutex;
 
 use super::connect::{NOT_FOUND, Node, RESOURCE_LOCKED, failed, has_code};
 use super::layout::Layout;
+use super::publisher::PERSISTENT;
 use crate::broker::within;
 
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
@@ -68,15 +69,25 @@ impl Link {
     pub async fn declare_dropped(&self) -> Result<(), BusError> {
         let name = &self.layout.dropped;
         self.declare_exchange(name, ExchangeKind::Fanout).await?;
-        self.declare_lasting(name).await?;
+        self.declare(name, self.layout.lasting()).await?;
         self.bind_to(name, name.clone(), "").await
     }
 
     /// Says whether it was there already.
     pub async fn declare_canary(&self) -> Result<bool, BusError> {
-        let name = &self.layout.canary;
-        let was_there = self.declare_lasting(name).await?;
-        self.bind_to(&self.layout.pipelines, name.clone(), name.as_str()).await.map(|()| was_there)
+        self.declare_by_name(&self.layout.canary, self.layout.lasting()).await
+    }
+
+    pub async fn declare_overflow(&self) -> Result<(), BusError> {
+        self.declare_by_name(&self.layout.overflow, self.layout.of_no_length()).await.map(drop)
+    }
+
+    /// Puts an empty message in a queue that is bound by its own name, and says whether the queue took it.
+    pub async fn leave_in(&self, queue: &ShortString) -> lapin::Result<bool> {
+        let (channel, exchange) = (self.publishing.create_channel().await?, self.layout.pipelines.clone());
+        channel.confirm_select(Default::default()).await?;
+        let lasting = BasicProperties::default().with_delivery_mode(PERSISTENT);
+        Ok(channel.basic_publish(exchange, queue.clone(), Default::default(), &[], lasting).await?.await?.is_ack())
     }
 
     /// A consumer's queue as it is now, if it exists.
@@ -109,11 +120,16 @@ impl Link {
         self.with_channel(declare).await
     }
 
+    async fn declare_by_name(&self, queue: &ShortString, arguments: FieldTable) -> Result<bool, BusError> {
+        let was_there = self.declare(queue, arguments).await?;
+        self.bind_to(&self.layout.pipelines, queue.clone(), queue.as_str()).await.map(|()| was_there)
+    }
+
     /// Says whether it was there already.
-    async fn declare_lasting(&self, queue: &ShortString) -> Result<bool, BusError> {
+    async fn declare(&self, queue: &ShortString, arguments: FieldTable) -> Result<bool, BusError> {
         let was_there = self.find(queue.clone()).await?.is_some();
         if !was_there {
-            self.create(queue.clone(), self.layout.lasting()).await?;
+            self.create(queue.clone(), arguments).await?;
         }
         Ok(was_there)
     }

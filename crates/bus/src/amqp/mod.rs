@@ -12,6 +12,7 @@ mod dropped;
 mod holdings;
 mod layout;
 mod link;
+mod overflow;
 mod presence;
 mod publisher;
 mod reader;
@@ -32,6 +33,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use self::holdings::Holdings;
 use self::layout::Layout;
 use self::link::Link;
+use self::overflow::Overflow;
 use self::presence::Presences;
 use self::publisher::{Job, Publisher};
 use self::reader::QueueReader;
@@ -58,6 +60,7 @@ struct Broker {
     feeds: Feeds<()>,
     holdings: Holdings,
     presences: Presences,
+    overflow: Overflow,
 }
 
 pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
@@ -69,9 +72,14 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
         feeds: Feeds::new(),
         holdings: Holdings::new(store.clone()),
         presences: Presences::default(),
+        overflow: Overflow::default(),
         layout,
         store,
     });
+    if let Err(refusal) = broker.overflow.check_at_start(&broker.uplink).await {
+        broker.uplink.close().await;
+        return Err(refusal);
+    }
     let (jobs, queue) = mpsc::channel(1024);
     let stop = CancellationToken::new();
     let bus = AmqpBus { broker: broker.clone(), jobs, background: stop.clone().drop_guard() };
@@ -81,6 +89,7 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
             broker.uplink.stay_connected(),
             broker.routes.follow(),
             broker.holdings.report(&broker.feeds),
+            broker.overflow.watch(&broker.uplink),
             broker.check_canary()
         )
     }));
@@ -88,6 +97,11 @@ pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc
 }
 
 impl Broker {
+    fn require_open(&self) -> Result<(), BusError> {
+        self.uplink.publishing_link()?;
+        self.overflow.require_safe()
+    }
+
     async fn check_canary(&self) {
         while let Err(error) = async { canary::check(&*self.uplink.link()?, &*self.store).await }.await {
             tracing::debug!(%error, "cannot tell whether a policy makes messages expire");
@@ -104,12 +118,12 @@ impl Broker {
         queue.ok_or_else(|| BusError::Unavailable(format!("RabbitMQ has no queue for {consumer}")))
     }
 
-    async fn note_tenure(&self, consumer: &str, sources: &[String]) -> Result<(), BusError> {
+    async fn note_tenure(&self, consumer: &str, interest: &Interest) -> Result<(), BusError> {
         // With no id seen there is no repeat to tell, and the pipelines of a new bridge are no newcomers.
-        if self.routes.would_change(consumer, sources) && self.store.count(seen::PREFIX).await.map_err(from_store)? > 0
+        if self.routes.would_change(consumer, interest) && self.store.count(seen::PREFIX).await.map_err(from_store)? > 0
         {
             self.routes.refresh().await?;
-            self.routes.note_tenure(consumer, sources, Mark::Counted).await?;
+            self.routes.note_tenure(consumer, interest, Mark::Counted).await?;
         }
         Ok(())
     }
@@ -141,7 +155,7 @@ impl Bus for AmqpBus {
     }
 
     async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
-        self.broker.uplink.publishing_link()?;
+        self.broker.require_open()?;
         let Route { readers, left_out, tenures } = self.broker.routes.route(event.attributes());
         self.broker.feeds.echoes.expect(&event, readers.len());
         let stamp = event.dedupe_key().map(|_| Stamp::now(tenures.position()));
@@ -176,8 +190,9 @@ impl Bus for AmqpBus {
     async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
         self.prepare(&consumer.name).await?;
         self.broker.uplink.link()?.bind(&consumer.name).await?;
-        self.broker.note_tenure(&consumer.name, &consumer.sources).await?;
-        self.broker.routes.declare(&consumer.name, Interest::of(consumer, types), ()).await
+        let interest = Interest::of(consumer, types);
+        self.broker.note_tenure(&consumer.name, &interest).await?;
+        self.broker.routes.declare(&consumer.name, interest, ()).await
     }
 
     fn forget(&self, consumer: &str) {
@@ -186,7 +201,7 @@ impl Bus for AmqpBus {
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
         let link = self.broker.uplink.link()?;
-        self.broker.note_tenure(consumer, &[]).await?;
+        self.broker.note_tenure(consumer, &Interest::default()).await?;
         self.broker.routes.remove(consumer, ()).await?;
         self.broker.feeds.remove(consumer).await;
         link.delete_queue(consumer).await?;
@@ -221,7 +236,7 @@ impl Bus for AmqpBus {
     }
 
     fn is_up(&self) -> bool {
-        self.broker.uplink.publishing_link().is_ok()
+        self.broker.require_open().is_ok()
     }
 
     async fn close(&self) {

@@ -5,12 +5,12 @@
 //! count of a subject, a deleted JetStream consumer loses nothing, and one filter is enough, which is
 //! all that 2.9 has. Other programs get each event once, on `NAMESPACE.events.SOURCE`.
 
+mod preflight;
 mod publish;
 mod reader;
 mod room;
 mod stream;
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -20,11 +20,11 @@ use async_trait::async_trait;
 use futures_util::StreamExt;
 use hookspan_connect::nats::JetStream;
 pub use hookspan_connect::nats::connect;
-use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription, Uid};
-use parking_lot::Mutex;
+use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
 use tokio::sync::{RwLock, RwLockWriteGuard};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use self::preflight::Seats;
 use self::reader::Puller;
 use self::room::SharedRoom;
 use self::stream::Stream;
@@ -40,8 +40,7 @@ struct NatsBus {
     /// Each publish holds it shared.
     publishing: RwLock<()>,
     feeds: Feeds<Subject>,
-    /// The consumers of this process's pipelines.
-    running: Mutex<HashSet<String>>,
+    seats: Seats,
     /// If the state is kept on the same servers.
     room: Option<SharedRoom>,
     /// Whether the stream answered when it was last asked.
@@ -67,16 +66,16 @@ async fn open_on(jetstream: JetStream, options: &Options, store: Arc<dyn Store>)
     }
     let stream = Arc::new(Stream::open(jetstream, options).await?);
     let bus = NatsBus {
+        seats: Seats::count(&stream).await?,
         room: (store.is_shared() && stream.has_state_beside().await).then(|| SharedRoom::new(store.clone())),
         stream,
         routes: Arc::new(Routes::load(store).await?),
         publishing: RwLock::default(),
         feeds: Feeds::new(),
-        running: Mutex::default(),
         has_stream: Arc::new(AtomicBool::new(true)),
         background,
     };
-    try_permissions(&bus.stream).await?;
+    preflight::try_permissions(&bus.stream).await?;
     let (stream, routes, has_stream) = (bus.stream.clone(), bus.routes.clone(), bus.has_stream.clone());
     let upkeep = async move { tokio::join!(routes.follow(), watch(&stream, &has_stream)) };
     tokio::spawn(stop.run_until_cancelled_owned(upkeep));
@@ -97,19 +96,6 @@ async fn claim_namespace(client: Client, namespace: &str) -> Result<impl Future<
             }
         }
     })
-}
-
-/// Does what delivery will need, to no effect, so that a user who may not is refused before any 200.
-async fn try_permissions(stream: &Stream) -> Result<(), BusError> {
-    const NOBODY: &str = "no-pipeline";
-    let (jetstream, client) = (&stream.jetstream, &stream.jetstream.client);
-    // So far the bus has done without whatever was denied.
-    jetstream.take_denial();
-    let _deliveries = client.subscribe(reader::inbox_of(stream, NOBODY)).await;
-    let _ = client.publish(format!("$JS.ACK.{}.{NOBODY}.0.0.0.0.0", stream.name), "".into()).await;
-    publish::find(stream, Uid::random(), NOBODY).await;
-    stream.durables(NOBODY).await?;
-    jetstream.take_denial().map_or(Ok(()), Err)
 }
 
 async fn watch(stream: &Stream, has_stream: &AtomicBool) {
@@ -142,38 +128,19 @@ impl NatsBus {
         Ok(by_type(published, left_out))
     }
 
-    /// A pipeline beyond the account's limit would collect events, and never get one.
-    fn count_in(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {
-        let (mut running, name) = (self.running.lock(), &consumer.name);
-        let Some(most) = self.stream.account.most_consumers else { return Ok(()) };
-        if consumer.sources.is_empty() || running.contains(name) {
-            return Ok(());
-        }
-        // One that is listed has its place already.
-        let listed = if self.routes.exists(name) { Vec::new() } else { self.routes.names() };
-        if running.iter().chain(&listed).collect::<HashSet<_>>().len() as u64 >= most {
-            return Err(BusError::Refused(format!(
-                "the NATS account allows {most} consumers on a stream. Each pipeline takes one, and so does a removed \
-                 one until its --removal-grace is over: raise max_consumers, and start again"
-            )));
-        }
-        running.insert(name.clone());
-        Ok(())
-    }
-
     /// Publishes wait while the result is held, so that each falls on the side of the change that it was routed by.
     async fn note_tenure(
         &self,
         consumer: &str,
-        sources: &[String],
+        interest: &Interest,
     ) -> Result<Option<RwLockWriteGuard<'_, ()>>, BusError> {
-        if !self.routes.would_change(consumer, sources) {
+        if !self.routes.would_change(consumer, interest) {
             return Ok(None);
         }
         // A store that is down fails here, and holds no publish up.
         self.routes.refresh().await?;
         let pause = self.publishing.write().await;
-        self.routes.note_tenure(consumer, sources, self.stream.mark().await?).await?;
+        self.routes.note_tenure(consumer, interest, self.stream.mark().await?).await?;
         Ok(Some(pause))
     }
 }
@@ -193,19 +160,20 @@ impl Bus for NatsBus {
     }
 
     async fn declare_by_type(&self, consumer: &ConsumerSpec, types: &[String]) -> Result<(), BusError> {
-        self.count_in(consumer)?;
-        let pause = self.note_tenure(&consumer.name, &consumer.sources).await?;
-        self.routes.declare(&consumer.name, Interest::of(consumer, types), pause).await
+        self.seats.take(consumer, &self.routes)?;
+        let interest = Interest::of(consumer, types);
+        let pause = self.note_tenure(&consumer.name, &interest).await?;
+        self.routes.declare(&consumer.name, interest, pause).await
     }
 
     fn forget(&self, consumer: &str) {
-        self.running.lock().remove(consumer);
+        self.seats.free(consumer);
         self.routes.forget(consumer);
     }
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
-        let pause = self.note_tenure(consumer, &[]).await?;
-        self.running.lock().remove(consumer);
+        let pause = self.note_tenure(consumer, &Interest::default()).await?;
+        self.seats.free(consumer);
         self.routes.remove(consumer, pause).await?;
         self.feeds.remove(consumer).await;
         for durable in self.stream.durables(consumer).await? {

@@ -14,27 +14,33 @@ use crate::tls;
 
 const RECONNECT: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
 
-/// What the server last said that the user may not do. It gives the request itself no answer.
-pub(super) type Denial = Arc<Mutex<Option<String>>>;
+/// The errors that the server sends on its own. It gives the request that caused one no answer.
+#[derive(Default)]
+pub(super) struct Complaints {
+    /// What it last said that the user may not do.
+    pub denial: Mutex<Option<String>>,
+    /// Too many subscriptions are being made on purpose.
+    pub is_counting: AtomicBool,
+}
 
 /// Connects to one of the servers in `url`, and from then on reconnects for ever.
 ///
 /// It is `Unavailable` while no server answers, and `Refused` when one turns down the login or
 /// TLS fails. A request on the client times out after 2.5 s. The log names the `purpose`.
 pub async fn connect(url: &str, access: &Access, purpose: &'static str) -> Result<Client, BusError> {
-    connect_noting(url, access, purpose, &Denial::default()).await
+    connect_noting(url, access, purpose, &Arc::default()).await
 }
 
 pub(super) async fn connect_noting(
     url: &str,
     access: &Access,
     purpose: &'static str,
-    denial: &Denial,
+    complaints: &Arc<Complaints>,
 ) -> Result<Client, BusError> {
     let addresses = address::parse(url, ["nats", "tls"])?;
     let servers: Vec<String> = addresses.iter().map(Address::to_string).collect();
     let explain = |error| explain(&error, &servers.join(", "));
-    let options = || with_login(base_options(purpose, denial.clone()), &addresses, access);
+    let options = || with_login(base_options(purpose, complaints.clone()), &addresses, access);
     if !tls::is_wanted(access) && addresses.iter().all(|address| address.url.scheme() != "tls") {
         return options()?.connect(&servers).await.map_err(explain);
     }
@@ -50,7 +56,7 @@ pub(super) async fn connect_noting(
     })
 }
 
-fn base_options(purpose: &'static str, denial: Denial) -> ConnectOptions {
+fn base_options(purpose: &'static str, complaints: Arc<Complaints>) -> ConnectOptions {
     let was_lost = AtomicBool::new(false);
     ConnectOptions::new()
         .name("hookspan")
@@ -69,11 +75,13 @@ fn base_options(purpose: &'static str, denial: Denial) -> ConnectOptions {
                 }
                 Event::Connected if was_lost.swap(false, Relaxed) => tracing::info!(purpose, "NATS is connected again"),
                 Event::ServerError(error) => {
-                    tracing::warn!(purpose, %error, "NATS reports an error");
+                    if !complaints.is_counting.load(Relaxed) {
+                        tracing::warn!(purpose, %error, "NATS reports an error");
+                    }
                     let text = error.to_string();
                     // The bridge does without the account's limits.
                     if text.contains("Permissions Violation") && !text.contains(".API.INFO") {
-                        *denial.lock() = Some(text);
+                        *complaints.denial.lock() = Some(text);
                     }
                 }
                 _ => {}

@@ -6,8 +6,10 @@
 mod account;
 mod client;
 mod error;
+mod subscriptions;
 
 use std::fmt::Display;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::connection::State;
@@ -18,7 +20,7 @@ use serde_json::Value;
 
 pub use self::account::Account;
 pub use self::client::connect;
-use self::client::{Denial, connect_noting};
+use self::client::{Complaints, connect_noting};
 pub use self::error::{ApiError, unreadable};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -31,7 +33,7 @@ pub type Reply = Result<Value, ApiError>;
 pub struct JetStream {
     pub client: Client,
     domain: Option<String>,
-    denial: Denial,
+    complaints: Arc<Complaints>,
 }
 
 impl JetStream {
@@ -46,9 +48,9 @@ impl JetStream {
         {
             return Err(BusError::Refused("--bus-domain takes a name with no dot, space, * or >".into()));
         }
-        let denial = Denial::default();
-        let client = connect_noting(url, access, purpose, &denial).await?;
-        Ok(Self { client, domain: domain.map(Into::into), denial })
+        let complaints = Arc::default();
+        let client = connect_noting(url, access, purpose, &complaints).await?;
+        Ok(Self { client, domain: domain.map(Into::into), complaints })
     }
 
     /// What the subjects of its API begin with.
@@ -74,7 +76,7 @@ impl JetStream {
 
     /// What the server has last denied the user, since this was last asked. A denied request gets no answer.
     pub fn take_denial(&self) -> Option<BusError> {
-        let denial = self.denial.lock().take()?;
+        let denial = self.complaints.denial.lock().take()?;
         Some(BusError::Refused(format!(
             "the NATS user lacks a permission ({denial}): allow it NAMESPACE.>, {}.>, $JS.ACK.>, $KV.> and _INBOX.>",
             self.prefix()
