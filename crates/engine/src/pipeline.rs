@@ -177,6 +177,10 @@ impl Pipeline {
         Uid::of(&rule).0 as u32 | 1
     }
 
+    pub(crate) fn merges(&self) -> bool {
+        !matches!(self.gather, Gather::None)
+    }
+
     pub(crate) fn has_digest(&self) -> bool {
         matches!(self.gather, Gather::Digest { .. })
     }

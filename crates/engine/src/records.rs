@@ -209,8 +209,9 @@ impl Registration {
     }
 }
 
-/// Where an event stands in its pipeline, as `SEQ-KEY-UID-ACCEPTED-SEALED-BYTES-RULE`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Where an event stands in its pipeline, as `SEQ-KEY-UID-ACCEPTED-SEALED`. Nothing can be added to that:
+/// 0.1.0 builds a record's key again from these five, and passes over an event that is not there.
+#[derive(Clone, Copy, Debug)]
 pub struct Ticket {
     pub seq: u64,
     /// Its order key or group when it was queued.
@@ -218,18 +219,29 @@ pub struct Ticket {
     pub uid: Uid,
     pub accepted: Millis,
     pub sealed: bool,
-    /// Its size, and the [`crate::Pipeline::key_rule`] that gave its key. The first release had neither.
-    detail: Option<(u32, u32)>,
+    /// Not stored. A session finds it out as it opens.
+    bytes: u32,
+}
+
+impl PartialEq for Ticket {
+    fn eq(&self, other: &Self) -> bool {
+        let stored = |ticket: &Self| (ticket.seq, ticket.key, ticket.uid, ticket.accepted, ticket.sealed);
+        stored(self) == stored(other)
+    }
 }
 
 impl Ticket {
-    pub fn new(seq: u64, key: Uid, uid: Uid, accepted: Millis, bytes: usize, rule: u32) -> Self {
-        Self { seq, key, uid, accepted, sealed: false, detail: Some((bytes.try_into().unwrap_or(u32::MAX), rule)) }
+    pub fn new(seq: u64, key: Uid, uid: Uid, accepted: Millis, bytes: usize) -> Self {
+        Self { seq, key, uid, accepted, sealed: false, bytes: 0 }.of_size(bytes)
+    }
+
+    pub fn of_size(self, bytes: usize) -> Self {
+        Self { bytes: bytes.try_into().unwrap_or(u32::MAX), ..self }
     }
 
     /// The ticket of the digest that ends with this event.
     pub fn for_digest(self, bytes: usize) -> Self {
-        Self { sealed: true, ..Self::new(self.seq, self.key, self.uid, self.accepted, bytes, self.rule()) }
+        self.of_size(bytes).sealed_if(true)
     }
 
     pub fn sealed_if(self, sealed: bool) -> Self {
@@ -237,30 +249,24 @@ impl Ticket {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.detail.map_or(0, |(bytes, _)| bytes.into())
-    }
-
-    pub fn rule(&self) -> u32 {
-        self.detail.map_or(0, |(_, rule)| rule)
+        self.bytes.into()
     }
 
     /// The key of its [`Waiting`] record.
     pub fn record(&self, pipeline: &str) -> String {
-        let Self { seq, key, uid, accepted, sealed, detail } = self;
-        let detail = detail.map(|(bytes, rule)| format!("-{bytes:x}-{rule:x}")).unwrap_or_default();
-        Kind::Wait.key(pipeline, format_args!("{seq:016x}-{key}-{uid}-{:x}-{}{detail}", accepted.0, u8::from(*sealed)))
+        let Self { seq, key, uid, accepted, sealed, .. } = self;
+        Kind::Wait.key(pipeline, format_args!("{seq:016x}-{key}-{uid}-{:x}-{}", accepted.0, u8::from(*sealed)))
     }
 
     pub fn parse(record: &str) -> Option<Self> {
         let mut parts = record.rsplit('/').next()?.split('-');
-        let hex = |part: Option<&str>| u32::from_str_radix(part?, 16).ok();
         Some(Self {
             seq: u64::from_str_radix(parts.next()?, 16).ok()?,
             key: parts.next()?.parse().ok()?,
             uid: parts.next()?.parse().ok()?,
             accepted: Millis(u64::from_str_radix(parts.next()?, 16).ok()?),
             sealed: parts.next()? == "1",
-            detail: hex(parts.next()).zip(hex(parts.next())),
+            bytes: 0,
         })
     }
 }
@@ -369,16 +375,17 @@ mod tests {
 
     #[test]
     fn a_ticket_is_read_back_from_its_key() {
-        let ticket = Ticket::new(7, Uid(1), Uid::random(), Millis::now(), 300, 9).sealed_if(true);
+        let ticket = Ticket::new(7, Uid(1), Uid::random(), Millis::now(), 300).sealed_if(true);
         let key = ticket.record("with-dashes");
         assert_eq!(Ticket::parse(&key), Some(ticket));
         assert_eq!((pipeline_of(&key), uid_of(&key)), ("with-dashes", Some(ticket.uid)));
     }
 
     #[test]
-    fn a_ticket_of_the_first_release_names_its_own_record() {
+    fn a_ticket_is_stored_as_the_first_release_stores_it() {
         let key = format!("wait/p/0000000000000007-{}-{}-19b-0", Uid(1), Uid(2));
         assert_eq!(Ticket::parse(&key).unwrap().record("p"), key);
+        assert_eq!(Ticket::new(7, Uid(1), Uid(2), Millis(0x19b), 300).record("p"), key);
     }
 
     #[test]

@@ -24,6 +24,9 @@ use crate::storage::{self, BATCH};
 /// How long a bus is given to deliver again what was left unacked.
 const REDELIVERY: Duration = Duration::from_millis(200);
 
+/// How many parked events are read to tell the size of all.
+const SAMPLE: usize = 256;
+
 impl<'a> Session<'a> {
     pub async fn open(
         context: Context,
@@ -40,7 +43,7 @@ impl<'a> Session<'a> {
             tickets = storage::take_stock(store, name).await?.tickets;
             noted = storage::uids_of(&store.keys(&Kind::Progress.prefix(name)).await?);
         }
-        let keys = keys_now(&context, &tickets).await?;
+        let keys = survey(&context, &mut tickets).await?;
 
         carried.found_parked.extend(tickets.iter().map(|ticket| ticket.uid));
         let read_ahead = match tickets.is_empty() {
@@ -113,23 +116,31 @@ async fn ack_those_parked(subscription: &dyn Subscription, parked: &UidSet) -> R
     Ok(rest)
 }
 
-/// The key of each parked event by the pipeline as it is now. Only those that were queued under
-/// another rule are read.
-async fn keys_now(context: &Context, tickets: &[Ticket]) -> Result<Vec<Key>, StoreError> {
-    let mut keys: Vec<_> = tickets.iter().map(|ticket| ticket.key).collect();
-    let outdated: Vec<_> =
-        (0..tickets.len()).filter(|index| tickets[*index].rule() != context.setup.key_rule).collect();
-    let mut outdated = &outdated[..];
-    while !outdated.is_empty() {
-        let records: Vec<_> = outdated.iter().take(BATCH).map(|index| tickets[*index].record(context.name())).collect();
+/// Gives the parked events their sizes, and says which key each has by the pipeline as it is now.
+///
+/// Where events are merged, both must be exact, so all are read. Elsewhere they keep their keys, and those
+/// outside a sample are taken to be of its mean size.
+async fn survey(context: &Context, tickets: &mut [Ticket]) -> Result<Vec<Key>, StoreError> {
+    let (pipeline, mut keys) = (&context.setup.pipeline, Vec::from_iter(tickets.iter().map(|ticket| ticket.key)));
+    let stride = if pipeline.merges() { 1 } else { tickets.len().div_ceil(SAMPLE).max(1) };
+    let sample: Vec<_> = (0..tickets.len()).step_by(stride).collect();
+    let (mut unread, mut bytes) = (&sample[..], 0);
+    while !unread.is_empty() {
+        let records: Vec<_> = unread.iter().take(BATCH).map(|index| tickets[*index].record(context.name())).collect();
         let found = storage::read_some::<Waiting>(&*context.store, &records).await?;
-        let (read, rest) = outdated.split_at(found.len());
+        let (read, rest) = unread.split_at(found.len());
         for (&index, found) in read.iter().zip(found) {
-            let key = found.record().and_then(|waiting| context.setup.pipeline.key_of(&waiting.event).ok());
+            let Some(waiting) = found.record() else { continue };
+            tickets[index] = tickets[index].of_size(waiting.bytes());
+            bytes += waiting.bytes();
+            let key = pipeline.merges().then(|| pipeline.key_of(&waiting.event).ok()).flatten();
             // Events that were in order, and now have no key, may as well stay in order.
             keys[index] = key.filter(|key| *key != tickets[index].uid).unwrap_or(keys[index]);
         }
-        outdated = rest;
+        unread = rest;
+    }
+    for ticket in tickets.iter_mut().filter(|ticket| ticket.bytes() == 0) {
+        *ticket = ticket.of_size(bytes / sample.len());
     }
     Ok(keys)
 }

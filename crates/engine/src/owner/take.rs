@@ -58,7 +58,7 @@ impl Session<'_> {
 
     pub(super) fn ticket(&mut self, key: Key, event: &Event, bytes: usize) -> Ticket {
         self.next_seq += 1;
-        Ticket::new(self.next_seq - 1, key, event.uid(), event.accepted(), bytes, self.context.setup.key_rule)
+        Ticket::new(self.next_seq - 1, key, event.uid(), event.accepted(), bytes)
     }
 
     /// Filters deliveries, and puts the rest in their queues.

@@ -9,7 +9,7 @@ use super::*;
 const SECOND: Duration = Duration::from_secs(1);
 
 pub fn parked(seq: u64, accepted: u64, bytes: u32) -> Entry {
-    let ticket = Ticket::new(seq, Uid(0), Uid(seq.into()), Millis(0), bytes as usize, 0);
+    let ticket = Ticket::new(seq, Uid(0), Uid(seq.into()), Millis(0), bytes as usize);
     Entry { ticket, accepted: second(accepted), place: Place::Parked, form: Form::Mergeable, past: Past::Blank }
 }
 
