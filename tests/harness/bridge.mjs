@@ -33,6 +33,7 @@ export function hookspan(args, options) {
  *   bus         from `forEachBus`, or any `{ flags }`; bridges given the same one are replicas
  *   adminToken  sets --admin-token, which `admin` and `cli` then send
  *   dataDir     in place of its own, to use another bridge's
+ *   release     another binary to run; `cli` still uses the one under test
  *   wrapper     a command to run it under: ["prlimit", "--fsize=1000000"]
  *   name        for failure messages
  */
@@ -49,11 +50,11 @@ class Bridge extends Daemon {
   #agent;
 
   constructor(owner, options, port, adminPort) {
-    const { config, files, paths = ["pipelines"], env, flags = [], bus, adminToken, wrapper = [], name } = options;
+    const { config, files, paths = ["pipelines"], env, flags = [], bus, adminToken, wrapper = [], release = binary(), name } = options;
     const dir = tempDir(owner, { ...(config && { "pipelines/main.yaml": config }), ...files });
     const dataDir = options.dataDir ?? path.join(dir, "data");
     const [program, ...args] = [
-      ...[...wrapper, binary(), "run", ...paths],
+      ...[...wrapper, release, "run", ...paths],
       ...["--listen", `127.0.0.1:${port}`, "--admin-listen", `127.0.0.1:${adminPort}`, "--data-dir", dataDir],
       ...(bus?.flags ?? []),
       ...flags,
