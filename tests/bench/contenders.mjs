@@ -1,4 +1,4 @@
-// What is measured. Each starts as `(owner, { sink, idlers, count })`, and gives a Daemon with a `url`.
+// What is measured. Each starts as `(owner, { sink, idlers, others })`, and gives a Daemon with a `url`.
 
 import { freshNamespace, startBridge, startNats, startRabbit } from "../harness/index.mjs";
 import { startFloor } from "./nginx.mjs";
@@ -11,24 +11,24 @@ export const MISSES = {
   when: (n) => ({ when: `data.property == "Other ${n}"` }),
 };
 
-/** `idlers` names one of MISSES, and adds `count` pipelines that miss in that way. */
-function config(sink, idlers, count = 200) {
+/** `idlers` names one of MISSES, and adds `others` pipelines that miss in that way. */
+function config(sink, idlers, others = 200) {
   const json = { doc: "{{data.docId}}", property: "{{data.property}}", value: "{{data.value}}" };
   const relay = { from: "roadmap", when: `data.property == "Status"`, steps: [{ type: "http", connection: "sink", json }] };
   const source = { type: "cycle.webhook", secret: "${CYCLE_SECRET}" };
-  const others = Array.from({ length: idlers ? count : 0 }, (_, n) => [`other-${n}`, { ...relay, ...MISSES[idlers](n) }]);
+  const idle = Array.from({ length: idlers ? others : 0 }, (_, n) => [`other-${n}`, { ...relay, ...MISSES[idlers](n) }]);
   return {
     connections: { sink: { type: "http", url: sink.url } },
     sources: { roadmap: source, ...(idlers === "from" && { elsewhere: source }) },
-    pipelines: { relay, ...Object.fromEntries(others) },
+    pipelines: { relay, ...Object.fromEntries(idle) },
   };
 }
 
 const onBus = (startBroker) =>
-  async function (owner, { sink, idlers, count }) {
+  async function (owner, { sink, idlers, others }) {
     const broker = await startBroker?.(owner);
     const flags = [...(broker ? ["--bus", broker.url, "--namespace", freshNamespace()] : []), ...(process.env.BRIDGE_FLAGS?.split(" ") ?? [])];
-    return Object.assign(await startBridge(owner, { config: config(sink, idlers, count), flags }), { broker });
+    return Object.assign(await startBridge(owner, { config: config(sink, idlers, others), flags }), { broker });
   };
 
 export const CONTENDERS = {

@@ -69,7 +69,7 @@ export const SCENARIOS = {
         {
           name: `${name}, 21 pipelines`,
           base: name,
-          measure: () => throughput(name, { seconds, idlers: "types", count: 20 }),
+          measure: () => throughput(name, { seconds, idlers: "types", others: 20 }),
           targets: [["events/s", "≥", 0.8, "×"]],
         },
       ]),

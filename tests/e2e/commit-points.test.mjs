@@ -2,8 +2,8 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { fakeClock, startNats, until } from "../harness/index.mjs";
-import { byKey, call, pipeline, range, setUp } from "./delivery/support.mjs";
+import { fakeClock, freshNamespace, sharedPostgres, startNats, startProxy, until } from "../harness/index.mjs";
+import { byKey, call, numbers, pipeline, range, setUp } from "./delivery/support.mjs";
 import { digesting, digests, onEachStore, together, untilAccepted, untilWaiting } from "./rules-support.mjs";
 
 /** The number of records in the state store of the bridge that has `nats` to itself. */
@@ -21,6 +21,30 @@ async function twice(bridge, route, body) {
 const onEachKey = (keys, count) => Object.fromEntries(range(keys).map((index) => [`k${index}`, range(count)]));
 
 together("commit points", () => {
+  test("a dropped event does not come back from a bus that missed the ack of its parking", async (t) => {
+    const nats = await startNats(t);
+    const proxy = await startProxy(t, nats.port);
+    const flags = ["--bus", proxy.through(nats.url), "--state", (await sharedPostgres()).url, "--namespace", freshNamespace()];
+    const { sink, bridge, send } = await setUp(t, { flags }, { p: pipeline() }, { reply: 500 });
+    sink.script(async () => {
+      await sent;
+      proxy.stall();
+      return 500;
+    });
+    const sent = send({ key: "k", n: 1 });
+    const { id } = await until(async () => (await bridge.admin("/api/waiting")).json.items[0], "the event to wait");
+    assert.deepEqual((await bridge.admin("/api/waiting/drop", { body: { ids: [id] } })).json, { count: 1 });
+
+    await bridge.kill();
+    proxy.cut();
+    proxy.resume();
+    sink.reply = 200;
+    await bridge.start();
+    await send({ key: "k", n: 2 });
+    await until(() => numbers(sink.accepted).includes(2), "the next event");
+    assert.deepEqual(numbers(sink.accepted), [2]);
+  });
+
   test("kill -9 while a digest of 1,000 is being made on NATS leaves one digest", async (t) => {
     const [nats, clock] = [await startNats(t), fakeClock(t)];
     const p = digesting({ every: "1h", max: 1000 });

@@ -7,6 +7,7 @@
 //! | `item/P/UID/STEP/INDEX` | The output of one `for_each` item, until it is folded into the progress |
 //! | `inbox/P/ORDER-UID` | [`Waiting`], for the owner to adopt |
 //! | `dead/P/ORDER-UID` | [`Dead`] |
+//! | `dropped/P/ID` | [`Dropped`] |
 //! | `bell/P/WHY` | Empty: a [`Signal`] |
 //! | `request/P/UID` | [`Request`] |
 //! | `pipeline/P` | [`Registration`] |
@@ -32,6 +33,7 @@ pub enum Kind {
     Item,
     Inbox,
     Dead,
+    Dropped,
     Signal,
     Request,
     Registration,
@@ -46,6 +48,7 @@ impl Kind {
             Self::Item => "item/",
             Self::Inbox => "inbox/",
             Self::Dead => "dead/",
+            Self::Dropped => "dropped/",
             Self::Signal => "bell/",
             Self::Request => "request/",
             Self::Registration => "pipeline/",
@@ -112,6 +115,12 @@ pub struct Dead {
     pub died: Millis,
     /// Its `step` and `error` say why.
     pub progress: Progress,
+}
+
+/// Waiting events that an operator has dropped. The bus delivers one again if it missed the ack of its parking.
+#[derive(Serialize, Deserialize)]
+pub struct Dropped {
+    pub uids: Vec<Uid>,
 }
 
 /// How far an event has come in a pipeline.

@@ -10,8 +10,8 @@ use metrics::gauge;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::drain;
 use super::transfer::REQUEST_LIFETIME;
+use super::{drain, dropped};
 use crate::records::{self, Kind, Progress, Registration, Request, Signal, Waiting};
 use crate::storage::{self, BATCH, Found};
 use crate::{Engine, Error, Moved, Selection};
@@ -154,6 +154,7 @@ impl Engine {
         let keys = self.waiting_keys(selection).await?;
         let deleted = async {
             for batch in keys.chunks(BATCH) {
+                dropped::note(&*self.parts.store, batch).await?;
                 self.parts
                     .store
                     .write(batch.iter().flat_map(|key| records::delete_with_progress(key)).collect())

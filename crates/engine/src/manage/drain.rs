@@ -7,6 +7,7 @@ use hookspan_core::uid::UidSet;
 use hookspan_core::{Bus, Delivery, Millis, Store, StoreError, Subscription};
 use tokio::time::{Instant, timeout};
 
+use super::dropped;
 use crate::records::{self, Kind, Sequence, Waiting};
 use crate::{Error, storage};
 
@@ -89,7 +90,7 @@ impl<'a> Drain<'a> {
 /// Puts deliveries in their own pipeline's inbox, once each.
 pub struct Keeper {
     sequence: Sequence,
-    /// The events that the store has already.
+    /// The events that the store has already, or had until they were dropped.
     stored: UidSet,
 }
 
@@ -97,7 +98,8 @@ impl Keeper {
     pub async fn new(store: &dyn Store, pipeline: &str) -> Result<Self, StoreError> {
         let parked = store.keys(&Kind::Wait.prefix(pipeline)).await?;
         let inbox = store.keys(&Kind::Inbox.prefix(pipeline)).await?;
-        let stored = storage::uids_of(parked.iter().chain(&inbox));
+        let mut stored = storage::uids_of(parked.iter().chain(&inbox));
+        stored.extend(dropped::recall(store, pipeline).await?);
         Ok(Self { sequence: Sequence::after(Kind::Inbox, pipeline, &inbox), stored })
     }
 

@@ -5,6 +5,7 @@
 mod backlog;
 mod dead;
 mod drain;
+pub mod dropped;
 pub mod registry;
 pub mod removed;
 mod rescue;

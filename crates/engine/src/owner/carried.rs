@@ -18,7 +18,7 @@ pub struct Carried {
     pub running: UidMap<Key>,
     /// Events that have ended, though the bus or the store may not know it.
     pub ended: UidMap<Ticket>,
-    /// Events that were found parked. The bus may deliver them again, even after they have ended.
+    /// Events that were found parked, or dropped from there. The bus may deliver them again, even after they have ended.
     pub found_parked: UidSet,
     /// Whether the bus may lack acks of the last session. The records of those events must then stay.
     pub has_unsent_acks: bool,

@@ -16,6 +16,7 @@ use super::take::WINDOW_BYTES;
 use super::upkeep::Upkeep;
 use super::writes::Writes;
 use crate::Error;
+use crate::manage::dropped;
 use crate::records::{Kind, Ticket, Waiting};
 use crate::run::Context;
 use crate::schedule::{Entry, Form, Key, Past, Place, Schedule};
@@ -41,6 +42,7 @@ impl<'a> Session<'a> {
         let (mut tickets, mut noted) = (Vec::new(), UidSet::default());
         if context.lease.is_some() {
             tickets = storage::take_stock(store, name).await?.tickets;
+            carried.found_parked.extend(dropped::recall(store, name).await?);
             noted = storage::uids_of(&store.keys(&Kind::Progress.prefix(name)).await?);
         }
         let keys = survey(&context, &mut tickets).await?;

@@ -182,7 +182,8 @@ impl Session<'_> {
 
     /// Catches up with directions that changed while the session was waiting for something else.
     fn follow_news(&mut self, directions: &mut watch::Receiver<Directions>) {
-        if self.end.is_none() && directions.has_changed().unwrap_or(false) {
+        // The engine lets go of a removed pipeline's directions right after the last of them.
+        if self.end.is_none() && directions.has_changed().unwrap_or(true) {
             self.follow(directions.borrow_and_update().clone());
         }
     }

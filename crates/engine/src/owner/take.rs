@@ -82,7 +82,10 @@ impl Session<'_> {
                 // Its attempt makes the dead letter.
                 Err(Refusal::Broken { .. }) => (uid, Form::Final, Past::Noted),
                 // An edit does not stop an event half-way, and only its attempt can tell if it has begun.
-                Err(_) if has_progress => (setup.pipeline.key_of(&event).unwrap_or(uid), Form::Mergeable, past),
+                // Where replicas share the pipeline, another may have begun it.
+                Err(_) if has_progress || (redelivered && setup.pipeline.is_shared()) => {
+                    (setup.pipeline.key_of(&event).unwrap_or(uid), Form::Mergeable, past)
+                }
                 Err(refusal) => {
                     done.push(tag);
                     if matches!(refusal, Refusal::Type) { &mut by_type } else { &mut by_when }.push(event);

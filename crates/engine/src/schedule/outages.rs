@@ -51,6 +51,8 @@ struct Down {
     since: Time,
     untried: VecDeque<Key>,
     tried: VecDeque<Key>,
+    /// The untried keys that have gone as a single probe. One that got "too fast" has not failed, but has had its turn.
+    probed: UidSet,
     probes: u32,
     next_probe: Time,
     next_wave: Time,
@@ -86,6 +88,7 @@ impl Down {
         }
         let is_turn_of_untried = self.probes.is_multiple_of(2) || self.tried.is_empty();
         let untried = if is_turn_of_untried { self.untried.pop_back() } else { None };
+        self.probed.extend(untried);
         untried.or_else(|| self.tried.pop_front()).into_iter().collect()
     }
 
@@ -149,6 +152,7 @@ impl Outages {
             since: now,
             untried: VecDeque::new(),
             tried: VecDeque::new(),
+            probed: UidSet::default(),
             probes: 1,
             next_probe: now + first,
             next_wave: now + first.min(WAVE_WAIT),
@@ -161,7 +165,7 @@ impl Outages {
     /// Queues a key for a connection that is down.
     pub fn join(&mut self, key: Key, connection: &str, has_failed: bool) {
         if let Some(down) = self.down.get_mut(connection) {
-            if has_failed { &mut down.tried } else { &mut down.untried }.push_back(key);
+            if has_failed || down.probed.contains(&key) { &mut down.tried } else { &mut down.untried }.push_back(key);
         }
     }
 
@@ -260,6 +264,18 @@ mod tests {
         assert_eq!(released(&mut outages, 3), [1]);
         assert_eq!(outages.end("sink"), Some(vec![Uid(2)]));
         assert!(outages.is_calm());
+    }
+
+    #[test]
+    fn a_probe_that_comes_back_without_failing_does_not_keep_the_turn() {
+        let mut outages = down(Trouble::Unreachable);
+        (1..=2).for_each(|key| outages.join(Uid(key), "sink", false));
+        let mut probes = Vec::new();
+        for at in [10, 20, 30] {
+            probes.extend(released(&mut outages, at));
+            outages.join(Uid(probes[probes.len() - 1]), "sink", false);
+        }
+        assert_eq!(probes, [2, 2, 1]);
     }
 
     #[test]

@@ -62,7 +62,8 @@ impl Link {
                 self.death.cancel();
             }
             Blow::Pause(span) => {
-                self.world.fault("pauses", span, format_args!("r{}", self.replica));
+                // It takes a moment more to find that its leases are gone.
+                self.world.fault("pauses", span + Duration::from_secs(1), format_args!("r{}", self.replica));
                 self.faults.lock().paused_until = self.world.now() + span;
             }
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hookspan_engine::DeadLetter;
 
 use super::{Account, End, Model, TIME_TO_NOTE};
-use crate::config::{Fact, Merging, Spec};
+use crate::config::{Fact, Filter, Merging, Spec};
 
 /// How long an event may take when nothing is wrong, beyond its debounce or digest.
 const PROMPTLY: Duration = Duration::from_secs(6);
@@ -68,7 +68,10 @@ impl Model {
         };
         // A crash can come between an end and its report.
         let is_good_unreported = was_disturbed && (is_filtered(at..now) || self.is_superseded(line, n, at..now));
-        if account.ends.iter().any(is_good) || is_good_unreported {
+        // The replica that accepts an event reports that no types take it, unless it has stopped by then.
+        let is_unwanted = self.history.has_restarted
+            && self.history.specs(line, at..at).all(|spec| spec.filter == Filter::Types && !spec.takes(self.fact(n)));
+        if account.ends.iter().any(is_good) || is_good_unreported || is_unwanted {
             Ok(())
         } else {
             Err(format!("is lost: the engine said {:?}", account.ends))
@@ -86,9 +89,9 @@ impl Model {
     /// so the chain ends at an event that ran.
     fn is_superseded(&self, line: usize, n: usize, span: Range<Duration>) -> bool {
         let (history, own) = (&self.history, self.acceptance(n));
-        // Between events that came by different ways, only their stamps can say which is newer.
-        let goes_by_stamps = history.clock_jumps.iter().any(|by| *by < 0)
-            && history.moves > 0
+        // Between events that came by different ways, only their stamps can say which is newer. Those differ
+        // from their places if a clock was set back, or the two were accepted side by side.
+        let goes_by_stamps = history.moves > 0
             && (history.has_crossed || history.former_names().len() > 1 || history.ever_changes(line, Spec::key_rule));
         let goes_by_stamps = goes_by_stamps || history.has_crossed || history.all_specs(line).any(Spec::is_shared);
         let is_newer = |other: usize| {

@@ -83,8 +83,9 @@ impl Model {
             return Err(format!("e{n} began to run, though {} filters it out", call.spec.name));
         }
         let history = &self.history;
-        let is_ended = |since| {
-            let mut urls = history.configs(since..now).map(|config| config.url);
+        let is_ended = |since: Duration| {
+            // The attempt may have begun, and taken its settings, a moment before its call.
+            let mut urls = history.configs(since.saturating_sub(TIME_TO_NOTE / 5)..now).map(|config| config.url);
             let has_new_url = urls.next().is_some_and(|first| urls.any(|url| url != first));
             let is_regrouped = history.all_specs(line).any(Spec::is_digest);
             has_new_url || is_regrouped || history.has_said_retry_now || history.has_replayed || !history.is_roomy
