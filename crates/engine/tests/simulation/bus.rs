@@ -22,12 +22,17 @@ struct Message {
     was_delivered: bool,
 }
 
+#[derive(Clone, Default)]
+struct Declaration {
+    sources: Vec<String>,
+    types: Vec<String>,
+}
+
 #[derive(Default)]
 struct Consumer {
-    sources: Vec<String>,
-    /// As last declared, and as each replica has.
-    types: Vec<String>,
-    types_by_replica: BTreeMap<usize, Vec<String>>,
+    last: Declaration,
+    /// As on a broker, a replica routes by its own declaration too.
+    by_replica: BTreeMap<usize, Declaration>,
     messages: BTreeMap<u64, Message>,
     /// The live subscriptions, and whose each is.
     readers: BTreeMap<u64, usize>,
@@ -35,6 +40,10 @@ struct Consumer {
 }
 
 impl Consumer {
+    fn reads(&self, event: &Attributes, replica: usize) -> bool {
+        self.by_replica.get(&replica).unwrap_or(&self.last).sources.contains(&event.source)
+    }
+
     fn end_readers(&mut self, is_ended: impl Fn(u64, usize) -> bool) {
         self.readers.retain(|id, replica| !is_ended(*id, *replica));
         for message in self.messages.values_mut() {
@@ -56,8 +65,8 @@ pub struct Broker {
 
 impl Broker {
     /// The consumers that are `left_out` get no copy.
-    fn publish(&mut self, event: &Arc<Event>, left_out: &[Arc<str>]) -> Result<Published, BusError> {
-        let reads = |consumer: &Consumer| consumer.sources.contains(&event.attributes().source);
+    fn publish(&mut self, event: &Arc<Event>, replica: usize, left_out: &[Arc<str>]) -> Result<Published, BusError> {
+        let reads = |consumer: &Consumer| consumer.reads(event.attributes(), replica);
         let messages = self.consumers.values().flat_map(|consumer| consumer.messages.values());
         if event.dedupe_key().is_some_and(|key| self.seen.contains(&key)) {
             return Ok(Published::Duplicate);
@@ -81,8 +90,8 @@ impl Broker {
 
     fn left_out(&self, event: &Attributes, replica: usize) -> Vec<Arc<str>> {
         let has_no_use = |consumer: &Consumer| {
-            let mut declarations = consumer.types_by_replica.get(&replica).into_iter().chain([&consumer.types]);
-            consumer.sources.contains(&event.source) && !declarations.any(|types| pattern::takes(types, &event.kind))
+            let mut declarations = consumer.by_replica.get(&replica).into_iter().chain([&consumer.last]);
+            consumer.reads(event, replica) && !declarations.any(|one| pattern::takes(&one.types, &event.kind))
         };
         self.consumers
             .iter()
@@ -94,6 +103,12 @@ impl Broker {
     /// A replica's connection has broken.
     pub fn disconnect(&mut self, replica: usize) {
         self.consumers.values_mut().for_each(|consumer| consumer.end_readers(|_, reader| reader == replica));
+    }
+
+    /// A replica's process has ended.
+    pub fn bury(&mut self, replica: usize) {
+        self.disconnect(replica);
+        self.consumers.values_mut().for_each(|consumer| drop(consumer.by_replica.remove(&replica)));
     }
 
     pub fn events(&self) -> impl Iterator<Item = &Arc<Event>> {
@@ -121,7 +136,7 @@ impl Bus for SimBus {
         let world = &self.0.world;
         let publish = |broker: &mut Broker| {
             let left_out = broker.left_out(event.attributes(), self.0.replica);
-            let published = broker.publish(&event, &left_out)?;
+            let published = broker.publish(&event, self.0.replica, &left_out)?;
             if published == Published::Stored {
                 world.note(format_args!("r{} stores {}", self.0.replica, event.attributes().id));
                 world.model.lock().stored(&event, world.now());
@@ -140,15 +155,19 @@ impl Bus for SimBus {
         let declare = |broker: &mut Broker| {
             self.0.world.note(format_args!("r{} declares {} on {:?}", self.0.replica, consumer.name, consumer.sources));
             let declared = broker.consumers.entry(consumer.name.clone()).or_default();
-            (declared.sources, declared.types) = (consumer.sources.clone(), types.to_vec());
-            declared.types_by_replica.insert(self.0.replica, types.to_vec());
+            declared.last = Declaration { sources: consumer.sources.clone(), types: types.to_vec() };
+            declared.by_replica.insert(self.0.replica, declared.last.clone());
             self.0.changed();
             Ok(())
         };
         call(&self.0, declare).await
     }
 
-    fn forget(&self, _: &str) {}
+    fn forget(&self, consumer: &str) {
+        if let Some(consumer) = self.0.world.broker.lock().consumers.get_mut(consumer).filter(|_| !self.0.is_dead()) {
+            consumer.by_replica.remove(&self.0.replica);
+        }
+    }
 
     async fn remove(&self, consumer: &str) -> Result<(), BusError> {
         let remove = |broker: &mut Broker| {

@@ -72,7 +72,7 @@ impl Cluster {
             let mut started = None;
             link.death.run_until_cancelled(self.live(&process, &mut started)).await;
             link.death.cancel();
-            self.world.broker.lock().disconnect(replica);
+            self.world.broker.lock().bury(replica);
             if let Some(engine) = started {
                 // Nothing that it does now reaches the outside. This only ends its tasks.
                 engine.shutdown(Duration::ZERO).await;

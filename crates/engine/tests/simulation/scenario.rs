@@ -353,8 +353,12 @@ impl Scenario {
     fn unfinished(&self, is_meant: impl Fn(&str) -> bool) -> Option<usize> {
         let world = &self.cluster.world;
         let (broker, disk, model) = (world.broker.lock(), world.disk.lock(), world.model.lock());
+        // A late write can leave a spare copy with a pipeline that has been forgotten.
+        let is_forgotten =
+            |key: &str| !disk.keys("pipeline/").iter().any(|known| known.split('/').nth(1) == key.split('/').nth(1));
+        let stored = ["wait/", "inbox/"].into_iter().flat_map(|kind| disk.keys(kind));
         let stored =
-            ["wait/", "inbox/"].into_iter().flat_map(|kind| disk.keys(kind)).filter_map(|key| model.named_in(&key));
+            stored.filter_map(|key| model.named_in(&key).filter(|n| !(model.is_touched(*n) && is_forgotten(&key))));
         let on_bus = broker.events().filter_map(|event| Fact::number_of(event.attributes()));
         stored.chain(on_bus).find(|n| is_meant(&model.fact(*n).subject))
     }

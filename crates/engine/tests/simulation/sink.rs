@@ -17,7 +17,7 @@ use crate::world::chance;
 pub const CONNECTION: &str = "sink";
 
 /// How long a call that hangs takes to fail.
-const TIMEOUT: Duration = Duration::from_secs(5);
+pub const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ailment {

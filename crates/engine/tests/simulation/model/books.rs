@@ -70,7 +70,8 @@ impl Model {
         let is_good_unreported = was_disturbed && (is_filtered(at..now) || self.is_superseded(line, n, at..now));
         // The replica that accepts an event reports that no types take it, unless it has stopped by then.
         let is_unwanted = self.history.has_restarted
-            && self.history.specs(line, at..at).all(|spec| spec.filter == Filter::Types && !spec.takes(self.fact(n)));
+            && (self.history.specs(line, at..at).filter(|spec| spec.line == line))
+                .all(|spec| spec.filter == Filter::Types && !spec.takes(self.fact(n)));
         if account.ends.iter().any(is_good) || is_good_unreported || is_unwanted {
             Ok(())
         } else {

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{End, Model, Part, TIME_TO_NOTE};
 use crate::config::Spec;
-use crate::sink::Ailment;
+use crate::sink::{Ailment, TIMEOUT};
 
 pub struct Call<'a> {
     pub spec: &'a Spec,
@@ -84,8 +84,9 @@ impl Model {
         }
         let history = &self.history;
         let is_ended = |since: Duration| {
-            // The attempt may have begun, and taken its settings, a moment before its call.
-            let mut urls = history.configs(since.saturating_sub(TIME_TO_NOTE / 5)..now).map(|config| config.url);
+            // An attempt keeps the settings that it began with, through all its calls.
+            let began = since.saturating_sub(TIMEOUT * history.config().calls() as u32).max(self.acceptance(n).at);
+            let mut urls = history.configs(began..now).map(|config| config.url);
             let has_new_url = urls.next().is_some_and(|first| urls.any(|url| url != first));
             let is_regrouped = history.all_specs(line).any(Spec::is_digest);
             has_new_url || is_regrouped || history.has_said_retry_now || history.has_replayed || !history.is_roomy

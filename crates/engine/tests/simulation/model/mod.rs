@@ -127,6 +127,10 @@ impl Model {
         self.all_in(key, value).into_iter().for_each(|n| self.sent[n].may_repeat = true);
     }
 
+    pub fn is_touched(&self, n: usize) -> bool {
+        self.sent[n].may_repeat
+    }
+
     pub fn damaged(&mut self, key: &str, value: &[u8]) {
         self.may_repeat(key, value);
         if ["wait/", "inbox/", "dead/"].iter().any(|kind| key.starts_with(kind)) {
@@ -190,6 +194,8 @@ impl Model {
         let Some(account) = self.accounts.get(&(line, n)) else { return false };
         // A digest shares its fate with the event that it is filed under.
         let is_touched = [n].iter().chain(&account.digest).any(|n| self.sent[*n].may_repeat);
+        // A drop that comes as its event goes into a digest takes the digest's progress.
+        let is_touched = is_touched || account.digest.iter().any(|other| self.sent[*other].may_vanish);
         let was_undone = account.touches.iter().any(|touch| history.has_fault(*touch..*touch + TIME_TO_NOTE));
         // Replicas that share a pipeline cannot tell what another has parked.
         let is_fragile = !history.is_roomy || history.all_specs(line).any(|spec| spec.is_shared());
