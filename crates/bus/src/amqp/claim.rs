@@ -25,21 +25,30 @@ pub(super) async fn lasting_id(store: &dyn Store) -> Result<Uid, StoreError> {
 /// just as well, until the node is back.
 pub(super) async fn claim(link: &Link, id: Uid) -> Result<bool, BusError> {
     let namespace = &link.layout.namespace;
-    let own = format!("{namespace}.lock.{id}");
-    if !link.mark(&own).await? {
-        return match probe(link, &own, PROMPT).await? {
-            Presence::Connected => {
-                Err(BusError::Unavailable("RabbitMQ still holds this bridge's last connection".into()))
-            }
-            _ => Ok(false),
-        };
-    }
-    // The last run's two queues do not vanish in the same instant.
+    let (lock, own) = (format!("{namespace}.lock"), format!("{namespace}.lock.{id}"));
+    let mut is_anothers = false;
+    // The last run's two queues do not vanish in the same instant, nor at once for a node that is catching up.
     for _ in 0..10 {
-        if link.mark(&format!("{namespace}.lock")).await? {
-            return Ok(true);
+        if link.mark(&own).await? {
+            is_anothers = !link.mark(&lock).await?;
+            if !is_anothers {
+                return Ok(true);
+            }
+        } else {
+            let (last, holder) = tokio::try_join!(probe(link, &own, PROMPT), probe(link, &lock, PROMPT))?;
+            if last == Presence::Connected {
+                return Err(BusError::Unavailable("RabbitMQ still holds this bridge's last connection".into()));
+            }
+            is_anothers = holder == Presence::Connected;
+            if !is_anothers && last != Presence::Closed {
+                break;
+            }
         }
         tokio::time::sleep(Duration::from_millis(200)).await;
     }
-    Err(second_replica(namespace, "Give all replicas the same --state postgres://…"))
+    if is_anothers {
+        Err(second_replica(namespace, "Give all replicas the same --state postgres://…"))
+    } else {
+        Ok(false)
+    }
 }
