@@ -83,6 +83,19 @@ describe("a cluster, with either state store", () => {
     t.diagnostic(`resumed after ${seconds} s`);
   });
 
+  test("a lock that has outlived its node keeps no replica on SQLite state out", async (t) => {
+    const [node] = cluster.nodes;
+    const rig = await startRig(t, "sqlite");
+    t.after(() => bringBack(node));
+    rig.bridge.pause();
+    await node.kill();
+    await rig.bridge.kill();
+    // With another data folder, nothing shows that the lock was its own.
+    rig.traffic.replicas = [await startReplica(t, "next", { sink: rig.sink, flags: rig.flags, config: relays(["a", "b"]) })];
+    await rig.traffic.send(5);
+    await rig.traffic.arrived();
+  });
+
   test("a second replica on SQLite state is refused while the first one's node is away, and once it is back", async (t) => {
     const [node] = cluster.nodes;
     const rig = await startRig(t, "sqlite");
