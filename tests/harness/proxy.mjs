@@ -37,6 +37,13 @@ class TcpProxy {
     for (const socket of this.#sockets) socket.destroy();
   }
 
+  /** Drops the connection that was made last. The other open ones pass nothing more, not even their end. */
+  cutNewestAndMuteOthers() {
+    const sockets = [...this.#sockets];
+    for (const socket of sockets.splice(-2)) socket.destroy();
+    for (const socket of sockets) socket.removeAllListeners("data").removeAllListeners("close").removeAllListeners("error").on("error", () => {});
+  }
+
   /** Holds all bytes, with TCP open, until `resume`. With `{ onlyOpen: true }` new connections work. */
   stall({ onlyOpen = false } = {}) {
     this.#stalled = !onlyOpen;

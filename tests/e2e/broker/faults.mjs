@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { HTTP } from "cloudevents";
-import { freePort, until } from "../../harness/index.mjs";
+import { freePort, startProxy, until } from "../../harness/index.mjs";
 import { call, configOf, numbers, pipeline, range } from "../delivery/support.mjs";
 import { REDECLARED, prepare, start } from "./support.mjs";
 
@@ -130,6 +130,18 @@ export function faults(kind) {
 }
 
 export function faultsOnRabbit(kind) {
+  test("delivery resumes when one of its two connections breaks and the other goes mute", async (t) => {
+    const broker = await kind.server();
+    const proxy = await startProxy(t, broker.port);
+    const { bridge, sink, send } = await start(t, proxy.through(broker.url));
+    await send(1);
+    await sink.received(1);
+    await bridge.untilMetric("hookspan_backlog", {}, 0);
+    proxy.cutNewestAndMuteOthers();
+    await until(() => send(2).then(() => true), "an event to be accepted");
+    await sink.received(1, ({ json }) => json.n === 2);
+  });
+
   test("a memory alarm gives 503 until it clears, and what was accepted is still delivered and acked", async (t) => {
     const server = await kind.server();
     const { bridge, sink, send } = await start(t, server.url, { connection: { timeout: "60s" } });

@@ -7,6 +7,7 @@ use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{FieldTable, ShortString};
 use lapin::{BasicProperties, Channel, Connection, ExchangeKind, Queue};
 use tokio::sync::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use super::connect::{NOT_FOUND, Node, RESOURCE_LOCKED, failed, has_code};
 use super::layout::Layout;
@@ -23,13 +24,22 @@ pub(super) struct Link {
     pub publishing: Connection,
     pub reading: Connection,
     pub layout: Layout,
+    /// lapin stops its heartbeat once a connection is closing, so a mute node would leave its readers waiting.
+    pub closed: CancellationToken,
     admin: Mutex<Option<Channel>>,
 }
 
 impl Link {
     pub async fn open(node: &Node, layout: &Layout) -> Result<Self, BusError> {
         let (reading, publishing) = (node.connect("reading").await?, node.connect("publishing").await?);
-        let link = Self { id: Uid::random(), publishing, reading, layout: layout.clone(), admin: Mutex::default() };
+        let link = Self {
+            id: Uid::random(),
+            publishing,
+            reading,
+            layout: layout.clone(),
+            closed: CancellationToken::new(),
+            admin: Mutex::default(),
+        };
         link.declare_exchanges().await?;
         link.mark(&layout.marker(link.id)).await?;
         Ok(link)
@@ -40,6 +50,7 @@ impl Link {
     }
 
     pub async fn close(&self) {
+        self.closed.cancel();
         let close = |connection| Connection::close(connection, 200, "closing".into());
         let both = async { tokio::join!(close(&self.reading), close(&self.publishing)) };
         let _ = tokio::time::timeout(Duration::from_secs(2), both).await;

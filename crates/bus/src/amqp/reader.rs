@@ -17,11 +17,13 @@ use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, Consumer};
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::connect::failed;
 use super::link::PATIENCE;
 use super::seen::Sieve;
 use super::stamp::Stamp;
+use super::uplink::not_connected;
 use super::{Broker, takeover};
 use crate::broker::within;
 use crate::feed::{Feed, Reader};
@@ -38,6 +40,7 @@ pub(super) struct QueueReader {
     sieve: Sieve,
     channel: Channel,
     consumer: Consumer,
+    link_closed: CancellationToken,
     last_ack: Mutex<Option<Instant>>,
 }
 
@@ -67,6 +70,7 @@ impl QueueReader {
                 sieve: Sieve::new(name, broker.store.clone(), broker.routes.clone()),
                 channel,
                 consumer,
+                link_closed: link.closed.clone(),
                 last_ack: Mutex::default(),
             })
         };
@@ -105,7 +109,7 @@ impl QueueReader {
 
 impl Reader<()> for QueueReader {
     async fn run(&self, feed: &Feed<()>) {
-        let Err(error) = self.receive(feed).await;
+        let Err(error) = self.link_closed.run_until_cancelled(self.receive(feed)).await.unwrap_or(Err(not_connected()));
         feed.fail(error);
     }
 
