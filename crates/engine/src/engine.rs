@@ -12,6 +12,7 @@ use metrics::gauge;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::intake::Entrances;
@@ -109,6 +110,9 @@ impl Engine {
     /// it fails, no source has lost a reader, and it can be called again.
     pub async fn apply(&self, pipelines: &[Arc<Pipeline>], sources: &[&str]) -> Result<(), Error> {
         let mut declared = self.declared.lock().await;
+        let began = Instant::now();
+        let added: Vec<_> =
+            pipelines.iter().filter(|pipeline| self.pipeline(&pipeline.name).is_none()).cloned().collect();
         let consumers = self.register(pipelines, sources, &declared).await?;
         sources.iter().for_each(|source| self.entrances.add(source));
         let before = known(&declared);
@@ -134,6 +138,11 @@ impl Engine {
             }
             is_kept
         });
+        // Until now nobody has run the added ones, so after a short grace another replica may be winding them up.
+        if self.parts.store.is_shared() && began.elapsed() >= self.removal_grace / 2 {
+            declared.extend(added.iter().map(|pipeline| (pipeline.name.clone(), None)));
+            self.register(&added, sources, &declared).await?;
+        }
         self.declare(wanted, &mut declared).await?;
         shut.open(&known(&declared));
         if let Err(error) = self.note_removals(&declared).await {
