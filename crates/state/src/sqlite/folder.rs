@@ -10,7 +10,7 @@ use hookspan_core::StoreError;
 pub struct Folder {
     path: PathBuf,
     /// The system lets go of it when the process ends, however it ends.
-    _lock: File,
+    lock: File,
 }
 
 impl Folder {
@@ -34,7 +34,7 @@ impl Folder {
                 )));
             }
         }
-        let folder = Self { path: path.to_owned(), _lock: lock };
+        let folder = Self { path: path.to_owned(), lock };
         // SQLite gives its log and index files the mode of this one.
         private_file(&folder.database()).map_err(unusable)?;
         Ok(folder)
@@ -45,9 +45,30 @@ impl Folder {
     }
 }
 
+impl Drop for Folder {
+    fn drop(&mut self) {
+        // Closing is not enough while a child process that is being started has a copy of it.
+        let _ = self.lock.unlock();
+    }
+}
+
 fn private_file(path: &Path) -> io::Result<File> {
     let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)?;
     // A restore from backup, or Kubernetes' fsGroup, widens the mode. Some volumes have no modes at all.
     let _ = file.set_permissions(Permissions::from_mode(0o600));
     Ok(file)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_is_free_once_closed_even_if_a_starting_child_has_a_copy_of_the_lock() {
+        let path = tempfile::tempdir().unwrap();
+        let folder = Folder::claim(path.path()).unwrap();
+        let _inherited = folder.lock.try_clone().unwrap();
+        drop(folder);
+        assert!(Folder::claim(path.path()).is_ok());
+    }
 }
