@@ -5,6 +5,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 /// Everything but the unreserved characters of RFC 3986.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+const INVISIBLE_SPACE: char = '\u{200b}';
+
 /// Where rendered text is going. It applies to values, never to what the author wrote around them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Escape {
@@ -12,9 +14,15 @@ pub enum Escape {
     None,
     /// Slack's `mrkdwn`: `&`, `<` and `>` become entities.
     Slack,
+    /// Slack's `markdown` block, which shows an entity in code as it is spelled. So the value stays as it is,
+    /// but for an invisible space after each `<` that could open a mention.
+    SlackMarkdown,
     /// One path segment or query part, percent-encoded. No encoding makes the segments `.` and
     /// `..` harmless, so whoever builds the URL must refuse those.
     Url,
+    /// A URL whose start is a value. That value is kept, and so is a path put after it, as in
+    /// `{{base}}{{path}}`. Every other is encoded as for [`Escape::Url`].
+    UrlFromValue,
     /// A header's value: control characters become spaces.
     Header,
     /// One line of a log: control characters are spelled out, as in `\n`.
@@ -32,7 +40,7 @@ impl Escape {
     /// What is left of this escape inside `{{{triple}}}` braces.
     pub(crate) fn opted_out(self) -> Self {
         match self {
-            Self::Slack | Self::Log => Self::None,
+            Self::Slack | Self::SlackMarkdown | Self::UrlFromValue | Self::Log => Self::None,
             kept => kept,
         }
     }
@@ -40,13 +48,11 @@ impl Escape {
     pub(crate) fn push(self, out: &mut String, value: &str) {
         match self {
             Self::None => out.push_str(value),
-            Self::Url => out.extend(utf8_percent_encode(value, RESERVED)),
+            Self::UrlFromValue if out.trim().is_empty() || is_path_of(out, value) => out.push_str(value),
+            Self::Url | Self::UrlFromValue => out.extend(utf8_percent_encode(value, RESERVED)),
             Self::Header => out.extend(value.chars().map(|c| if c.is_control() && c != '\t' { ' ' } else { c })),
             Self::Slack => {
-                // In `<{{url}}|label>`, the value `!channel` would turn the author's link into a mention.
-                if out.ends_with('<') && value.trim_start().starts_with(['!', '@']) {
-                    out.push('\u{200b}');
-                }
+                part_from_bracket(out, value);
                 for c in value.chars() {
                     match c {
                         '&' => out.push_str("&amp;"),
@@ -54,6 +60,13 @@ impl Escape {
                         '>' => out.push_str("&gt;"),
                         _ => out.push(c),
                     }
+                }
+            }
+            Self::SlackMarkdown => {
+                part_from_bracket(out, value);
+                for (at, c) in value.char_indices() {
+                    out.push(c);
+                    out.extend((c == '<' && may_mention(&value[at + 1..])).then_some(INVISIBLE_SPACE));
                 }
             }
             Self::Log => {
@@ -67,4 +80,22 @@ impl Escape {
             }
         }
     }
+}
+
+/// In `<{{url}}|label>`, the value `!channel` would turn the author's link into a mention.
+fn part_from_bracket(out: &mut String, value: &str) {
+    if out.ends_with('<') && value.trim_start().trim_start_matches('\\').starts_with(['!', '@']) {
+        out.push(INVISIBLE_SPACE);
+    }
+}
+
+/// Whether a `<` could open a mention, given the rest of its value. With no rest, that is up to the text after it.
+fn may_mention(rest: &str) -> bool {
+    let rest = rest.trim_start_matches('\\');
+    let is_harmless = ["!--", "![", "!DOCTYPE", "!doctype", "!date^"].iter().any(|start| rest.starts_with(start));
+    rest.is_empty() || (rest.starts_with(['!', '@']) && !is_harmless)
+}
+
+fn is_path_of(start: &str, value: &str) -> bool {
+    value.starts_with('/') && !start.ends_with('/') && !start.contains(['?', '#'])
 }

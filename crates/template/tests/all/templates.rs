@@ -146,6 +146,8 @@ fn a_value_is_escaped_for_where_it_lands() {
         (Escape::Log, "{{{data.lines}}}", "a\r\nb"),
         (Escape::Url, "/p/{{data.v}}", "/p/a%2Fb%3Fx%3D1%26y%3D%3C2%3E"),
         (Escape::Url, "/p/{{{data.v}}}", "/p/a%2Fb%3Fx%3D1%26y%3D%3C2%3E"),
+        (Escape::UrlFromValue, "{{data.v}}&q={{data.v}}", "a/b?x=1&y=<2>&q=a%2Fb%3Fx%3D1%26y%3D%3C2%3E"),
+        (Escape::SlackMarkdown, "> {{data.v}}", "> a/b?x=1&y=<2>"),
         (Escape::Header, "{{{data.lines}}}", "a  b"),
         (Escape::Slack, "<https://x/?a&b|{{data.v}}>", "<https://x/?a&b|a/b?x=1&amp;y=&lt;2&gt;>"),
         (Escape::Slack, "{{{data.v}}}", "a/b?x=1&y=<2>"),
