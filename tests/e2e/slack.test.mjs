@@ -3,27 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { forEachBus, startBridge, until } from "../harness/index.mjs";
-import { startSlack } from "../standins/slack.mjs";
-
-const section = (text) => ({ type: "section", text: { type: "mrkdwn", text } });
-const post = (fields) => ({ type: "slack.post", connection: "slack", channel: "#design", ...fields });
-const postCalls = (slack) => slack.requests.filter(({ path }) => path.endsWith("chat.postMessage"));
-
-/** A bridge with one source and one pipeline for each entry of `steps`. Only `paced` keeps Slack's real pace. */
-async function setUp(t, steps, { paced = false, webhook = false, bus, ...options } = {}) {
-  const slack = await startSlack(t, { pace: paced ? 1000 : 0, ...options });
-  const login = webhook ? { webhook_url: slack.webhookUrl } : { url: slack.apiUrl, token: slack.token };
-  const each = (make) => Object.fromEntries(Object.keys(steps).map((name) => [name, make(name)]));
-  const config = {
-    connections: { slack: { type: "slack", ...login, ...(!paced && { channel_rate: "1000/s" }) } },
-    sources: each(() => ({ type: "webhook", verify: "none" })),
-    pipelines: each((name) => ({ from: name, order_by: "none", retry: { delay: "100ms" }, steps: [steps[name]].flat() })),
-  };
-  const bridge = await startBridge(t, { config, bus });
-  const posted = (count) => until(() => slack.messages.length >= count && slack.messages, `${count} messages`);
-  const delivered = (count) => bridge.untilMetric("hookspan_deliveries_total", { outcome: "delivered" }, count);
-  return { slack, bridge, config, posted, delivered };
-}
+import { post, postCalls, section, setUp } from "./slack-support.mjs";
 
 test("a refusal inside a 200 is a dead letter that carries the code", async (t) => {
   const { slack, bridge } = await setUp(t, { say: post({ text: "hi" }) }, { channels: ["#general"] });
@@ -81,16 +61,11 @@ test("a busy channel keeps Slack's pace and holds up no other", async (t) => {
 });
 
 test("the content of a message is made acceptable", async (t) => {
-  const { slack, bridge, posted } = await setUp(t, {
+  const { slack, bridge, send } = await setUp(t, {
     section: post({ blocks: [section("{{data.v}}")] }),
     link: post({ text: "<https://example.com/?a=1&b=2|{{data.v}}>", blocks: [section("{{data.pad}}<https://example.com|{{data.v}}>")] }),
     blank: post({ text: "hi", blocks: [section("{{data.v}}"), { type: "header", text: { type: "plain_text", text: "{{data.n}}" } }] }),
   });
-  const send = async (source, data) => {
-    const count = slack.messages.length + 1;
-    await bridge.post(source, data);
-    return (await posted(count)).at(-1);
-  };
 
   await t.test("3,001 multi-byte characters are cut with a marker, and 3,000 are not", async () => {
     assert.equal((await send("section", { v: "語".repeat(3001) })).blocks[0].text.text, `${"語".repeat(2999)}…`);
@@ -147,7 +122,17 @@ test("a later step replies to a message and updates it", async (t) => {
   await delivered(1);
   const [first, reply] = slack.messages;
   assert.equal(reply.thread_ts, first.ts);
-  assert.deepEqual([first.text.length, first.text.at(-1), first.blocks, first.pinged], [4000, "…", undefined, []]);
+  assert.deepEqual([Buffer.byteLength(first.text), first.text.at(-1), first.blocks, first.pinged], [4000, "…", undefined, []]);
+});
+
+test("an update fits in 4,000 bytes, whatever its letters", async (t) => {
+  const edit = { type: "slack.update", connection: "slack", channel: "{{steps.a.channel}}", ts: "{{steps.a.ts}}", text: "{{data.v}}" };
+  const { slack, bridge, delivered } = await setUp(t, { say: [post({ id: "a", text: "hi" }), edit] });
+  const texts = ["é", "語", "😀", "&", "👩‍👩‍👧"].map((letter) => letter.repeat(2001));
+  for (const v of [...texts, "é".repeat(2000)]) await bridge.post("say", { v });
+  await delivered(6);
+  for (const { text } of slack.messages) assert.match(text, /^((é+|語+|(😀)+|(&amp;)+|(👩‍👩‍👧)+)…|é{2000})$/u);
+  assert.ok(slack.messages.every(({ text }) => Buffer.byteLength(text) > 3980));
 });
 
 test("a thread_key has one first message in each channel, also in a race and after a crash", async (t) => {
@@ -183,6 +168,31 @@ test("a thread whose first message is gone begins anew", async (t) => {
     await delivered(count);
   }
   assert.deepEqual(slack.messages.map(({ thread_ts: ts }) => ts), [undefined, undefined, slack.messages[1].ts]);
+});
+
+test("the post that finds its thread's first message deleted begins the new thread, once and for good", async (t) => {
+  const edit = { type: "slack.update", connection: "slack", thread_key: "one", text: "done" };
+  const { slack, bridge, delivered, send } = await setUp(t, { say: post({ thread_key: "one", text: "hi" }), edit });
+  slack.remove((await send("say", {})).ts);
+  const next = await send("say", {});
+  await delivered(2);
+  await bridge.stop();
+  await bridge.start();
+  await send("say", {});
+  assert.deepEqual(slack.messages.map(({ thread_ts: ts }) => ts), [undefined, undefined, next.ts]);
+  await bridge.post("edit", {});
+  await until(() => next.text === "done");
+});
+
+test("posts that find a thread deleted at the same time are each sent once, and agree on the new one", async (t) => {
+  const { slack, bridge, delivered, send } = await setUp(t, { say: post({ thread_key: "one", text: "hi" }) });
+  slack.remove((await send("say", {})).ts);
+  await Promise.all(Array.from({ length: 5 }, () => bridge.post("say", {})));
+  await delivered(6);
+  await send("say", {});
+  await send("say", {});
+  assert.equal(slack.messages.length, 8);
+  assert.equal(new Set(slack.messages.map(({ thread_ts: ts }) => ts).filter(Boolean)).size, 1);
 });
 
 forEachBus(

@@ -7,13 +7,16 @@
 //   messages        each accepted message as it stands now: the arguments sent, with `channel` (an id),
 //                   `name` (as in #design, or the user's id), `ts`, `at`, `edits` and `pinged`
 //   refused         the error code of each refusal
+//   remove(ts)      deletes a message, as a person might; it stays in `messages`, with `deleted`
 //
-// Options: `channels` (names; without it every channel exists), `users` (ids by email), `tokens`, and
+// Options: `channels` (names; without it every channel exists), `users` (ids by email), `tokens`,
+// `downloads` (says of an image's URL whether Slack can fetch it; without it every one can be), and
 // `pace`: a channel takes a burst of 3 messages, then one every `pace` ms (0 for no limit).
 // See server.mjs for `requests` and `fail`.
 
 import { accepts, bearerToken, isObject, Refusal, serve } from "./server.mjs";
-import { blocksProblem, pinged } from "./slack-blocks.mjs";
+import { blocksProblem, imagesIn } from "./slack-blocks.mjs";
+import { pinged } from "./slack-mentions.mjs";
 
 const TOKEN = "xoxb-stand-in-token";
 const WEBHOOK_PATH = "/services/T0001/B0001/stand-in-webhook-secret";
@@ -26,10 +29,12 @@ class SlackError extends Error {
   }
 }
 
-function checkContent({ text, blocks }) {
+function checkContent({ text, blocks }, downloads) {
   if (text !== undefined && typeof text !== "string") throw new SlackError("invalid_arguments", "text must be a string");
   const problem = blocks !== undefined && blocksProblem(blocks);
   if (problem) throw new SlackError("invalid_blocks", problem);
+  const missing = imagesIn(blocks).find(({ url }) => !downloads(url));
+  if (missing) throw new SlackError("invalid_blocks", `downloading image failed [json-pointer:${missing.at}]`);
   if (!text?.trim() && !blocks?.length) throw new SlackError("no_text");
 }
 
@@ -45,7 +50,7 @@ function argumentsOf(request, method) {
   return request.json;
 }
 
-export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pace = 1000 } = {}) {
+export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pace = 1000, downloads = () => true } = {}) {
   const messages = [];
   const refused = [];
   const known = [];
@@ -78,7 +83,7 @@ export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pa
   }
 
   function post(channel, sent) {
-    checkContent(sent);
+    checkContent(sent, downloads);
     if (sent.thread_ts !== undefined && !(typeof sent.thread_ts === "string" && /^\d+\.\d{6}$/.test(sent.thread_ts))) {
       throw new SlackError("invalid_thread_ts");
     }
@@ -87,8 +92,18 @@ export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pa
     const ts = `1700000000.${String((messages.length + 1) * 10).padStart(6, "0")}`;
     const message = { ...sent, channel: channel.id, name: channel.name, ts, at: Date.now(), edits: 0 };
     if (sent.text) message.text = [...sent.text].slice(0, 40000).join("");
+    // A reply to a message that is not there goes to the channel, and is no error.
+    if (!findMessage(channel.id, sent.thread_ts)) delete message.thread_ts;
     messages.push({ ...message, pinged: pinged(sent) });
-    return { channel: channel.id, ts, message: { type: "message", text: message.text, ts } };
+    return { channel: channel.id, ts, message: { type: "message", text: message.text, ts, thread_ts: message.thread_ts } };
+  }
+
+  function findMessage(channel, ts) {
+    return messages.find((message) => message.channel === channel && message.ts === ts && !message.deleted);
+  }
+
+  function remove(ts) {
+    messages.find((message) => message.ts === ts).deleted = true;
   }
 
   const methods = {
@@ -97,10 +112,10 @@ export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pa
     "chat.update"(sent) {
       // Unlike a post, an update needs the channel's id.
       if (!known.some(({ id }) => id === sent.channel)) throw new SlackError("channel_not_found");
-      const message = messages.find(({ channel, ts }) => channel === sent.channel && ts === sent.ts);
+      const message = findMessage(sent.channel, sent.ts);
       if (!message) throw new SlackError("message_not_found");
-      checkContent(sent);
-      if ([...(sent.text ?? "")].length > 4000) throw new SlackError("msg_too_long");
+      checkContent(sent, downloads);
+      if (Buffer.byteLength(sent.text ?? "") > 4000) throw new SlackError("msg_too_long");
       // Text without blocks takes the place of the blocks too.
       Object.assign(message, { blocks: undefined }, sent, { edits: message.edits + 1, pinged: [...message.pinged, ...pinged(sent)] });
       return { channel: message.channel, ts: message.ts, text: message.text };
@@ -137,9 +152,9 @@ export async function startSlack(t, { channels, users = {}, tokens = [TOKEN], pa
       const { message: code, detail } = error;
       refused.push(code);
       if (!isApi) return { status: code === "no_service" ? 404 : 400, text: code };
-      return { json: { ok: false, error: code, response_metadata: detail && { messages: [`[ERROR] ${detail}`] } } };
+      return { json: { ok: false, error: code, errors: detail && [detail], response_metadata: detail && { messages: [`[ERROR] ${detail}`] } } };
     }
   });
   const { url } = server;
-  return { ...server, apiUrl: `${url}/api`, webhookUrl: url + WEBHOOK_PATH, token: TOKEN, messages, refused };
+  return { ...server, apiUrl: `${url}/api`, webhookUrl: url + WEBHOOK_PATH, token: TOKEN, messages, refused, remove };
 }

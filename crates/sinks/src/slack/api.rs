@@ -25,11 +25,21 @@ impl Posted {
     pub fn to_reply(&self) -> String {
         json!({"ok": true, "channel": self.channel, "ts": self.ts}).to_string()
     }
+}
 
+/// What `chat.postMessage` answers.
+pub struct Receipt {
+    pub posted: Posted,
+    /// Slack says that the message is in no thread. That is all it says of a reply to a deleted message.
+    pub stands_alone: bool,
+}
+
+impl Receipt {
     pub fn read(reply: &Reply) -> Result<Self, Failure> {
         let body = web_api(reply)?;
         let text = |name: &str| body[name].as_str().unwrap_or_default().to_owned();
-        Ok(Self { channel: text("channel"), ts: text("ts") })
+        let stands_alone = body["message"].is_object() && body["message"]["thread_ts"].is_null();
+        Ok(Self { posted: Posted { channel: text("channel"), ts: text("ts") }, stands_alone })
     }
 }
 
@@ -57,7 +67,8 @@ fn is_code(text: &str) -> bool {
 }
 
 fn refusal(code: &str, body: &Value, reply: &Reply) -> Failure {
-    let details = body["response_metadata"]["messages"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let details = body["response_metadata"]["messages"].as_array().or(body["errors"].as_array());
+    let details = details.into_iter().flatten().filter_map(Value::as_str);
     let scope = body["needed"].as_str().map(|scope| format!("the app needs the scope {scope}"));
     let parts: Vec<_> = [code].into_iter().chain(details).chain(scope.as_deref()).chain(advice(code)).collect();
     let cause = Cause::new(format_args!("Slack answered {}", parts.join(": ")));

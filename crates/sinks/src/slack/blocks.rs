@@ -9,7 +9,7 @@ use hookspan_core::Scope;
 use hookspan_template::{Escape, EvalError, Template, Tree};
 use serde_json::{Map, Value, json};
 
-const MENTION_ELEMENTS: [&str; 3] = ["broadcast", "user", "usergroup"];
+const MENTION_ELEMENTS: [&str; 4] = ["broadcast", "user", "usergroup", "canvas_user_mention"];
 
 /// Slack wants text in these, also when the value is a number.
 const TEXT_FIELDS: [&str; 5] = ["alt_text", "block_id", "action_id", "value", "user_id"];
@@ -32,12 +32,10 @@ fn object(fields: &[(String, Tree)], scope: &Scope) -> Result<Value, EvalError> 
     let mut out = Map::new();
     for (key, tree) in fields {
         let value = match (kind, key.as_str(), tree) {
-            ("mrkdwn" | "markdown", "text", Tree::Leaf(text)) => text.render(scope, Escape::Slack)?.into(),
+            ("mrkdwn", "text", Tree::Leaf(text)) => text.render(scope, Escape::Slack)?.into(),
+            ("markdown", "text", Tree::Leaf(text)) => text.render(scope, Escape::SlackMarkdown)?.into(),
             ("plain_text", "text", Tree::Leaf(text)) => without_mentions(&text.render(scope, Escape::None)?).into(),
             ("text" | "link" | "raw_text", "text", Tree::Leaf(text)) => text.render(scope, Escape::None)?.into(),
-            ("mrkdwn" | "markdown" | "plain_text", "text", Tree::Constant(value)) if !value.is_null() => {
-                value.to_string().into()
-            }
             (_, _, Tree::Leaf(text)) if TEXT_FIELDS.contains(&key.as_str()) => text.render(scope, Escape::None)?.into(),
             (_, _, Tree::Leaf(address)) if key.ends_with("url") => url(address, scope)?.into(),
             _ => render(tree, scope)?,
@@ -54,7 +52,9 @@ fn object(fields: &[(String, Tree)], scope: &Scope) -> Result<Value, EvalError> 
 /// Values are parts of the address if the author wrote its start. Otherwise the first is the start.
 fn url(template: &Template, scope: &Scope) -> Result<String, EvalError> {
     let encoded = template.render(scope, Escape::Url)?;
-    if encoded.contains(':') { Ok(encoded) } else { template.render(scope, Escape::None) }
+    // The colon of a value is encoded, so a scheme that is still whole is the author's.
+    let has_scheme = encoded.split_once(':').is_some_and(|(scheme, _)| !scheme.contains(['%', '/']));
+    if has_scheme { Ok(encoded) } else { template.render(scope, Escape::UrlFromValue) }
 }
 
 /// Takes the mentions out of a piece of the tree that came from an event.
@@ -69,10 +69,9 @@ fn disarmed(value: Value) -> Value {
         let name = ["range", "user_id", "usergroup_id"].iter().find_map(|key| fields.get(*key)?.as_str());
         return json!({"type": "text", "text": format!("@{}", name.unwrap_or_default())});
     }
-    if kind != "text"
-        && let Some(Value::String(text)) = fields.get_mut("text")
-    {
-        *text = without_mentions(text);
+    if let Some(text) = fields.get("text").and_then(Value::as_str).filter(|_| kind != "text") {
+        let safe = if kind == "markdown" { Escape::SlackMarkdown.apply(text) } else { without_mentions(text) };
+        fields.insert("text".into(), safe.into());
     }
     ignore_bare_names(&mut fields);
     fields.into()
@@ -99,14 +98,23 @@ fn parted(text: &str) -> String {
         out.push(c);
         in_url = out.ends_with("://") || (in_url && (c.is_ascii_alphanumeric() || "/@.-_".contains(c)));
         let is_harmless = last.is_ascii_alphanumeric() || last == '<' || (last == '/' && in_url);
-        out.extend((c == '@' && !is_harmless).then_some('\u{200b}'));
+        out.extend(((c == '@' && !is_harmless) || ends_in_spelled_at(&out)).then_some('\u{200b}'));
         last = c;
     }
     out
 }
 
+/// Markdown reads `&#64;`, `&#x40;` and `&commat;` as `@`.
+fn ends_in_spelled_at(text: &str) -> bool {
+    let Some(text) = text.strip_suffix(';') else { return false };
+    let follows = |digits, starts: &[&str]| {
+        text.strip_suffix(digits).is_some_and(|rest| starts.iter().any(|s| rest.trim_end_matches('0').ends_with(s)))
+    };
+    text.ends_with("&commat") || follows("64", &["&#"]) || follows("40", &["&#x", "&#X"])
+}
+
 /// Escapes the brackets of `<!here>` and `<@U012>`, and leaves links and dates as they are.
-fn without_mentions(text: &str) -> String {
+pub fn without_mentions(text: &str) -> String {
     let mut parts = text.split('<');
     let mut out = parts.next().unwrap_or_default().to_owned();
     for part in parts {

@@ -2,7 +2,7 @@
 
 use unicode_segmentation::UnicodeSegmentation;
 
-const MARKER: char = '…';
+const MARKER: &str = "…";
 const ENTITIES: [&str; 3] = ["&amp;", "&lt;", "&gt;"];
 
 /// Slack does not say how it counts characters. No way of counting gives more than UTF-16 does.
@@ -10,28 +10,38 @@ pub fn length(text: &str) -> usize {
     text.encode_utf16().count()
 }
 
-/// Cuts `text` to `limit`, with a marker, and never inside a character, an entity or a link.
+/// Cuts `text` to `limit` characters, with a marker, and never inside a character, an entity or a link.
 pub fn cut(text: &mut String, limit: usize) {
+    cut_by(length, text, limit);
+}
+
+/// As [`cut`], for a limit on the bytes of UTF-8.
+pub fn cut_bytes(text: &mut String, limit: usize) {
+    cut_by(str::len, text, limit);
+}
+
+fn cut_by(length: fn(&str) -> usize, text: &mut String, limit: usize) {
     if length(text) <= limit {
         return;
     }
-    let end = fitting(text, limit.saturating_sub(1));
+    let Some(room) = limit.checked_sub(length(MARKER)) else { return text.clear() };
+    let end = fitting(length, text, room);
     let Some(link) = link_around(text, end) else {
         text.truncate(url_around(text, end).unwrap_or(end));
-        text.extend((limit > 0).then_some(MARKER));
+        text.push_str(MARKER);
         return;
     };
     // Where the link would not fit even alone, leaving it out would leave next to nothing.
-    let label_end = fitting(text, limit.saturating_sub(2));
+    let label_end = fitting(length, text, room.saturating_sub(1));
     let shortens =
         length(&text[link.clone()]) > limit && text.get(link.start..label_end).is_some_and(|s| s.contains('|'));
     text.truncate(if shortens { label_end } else { link.start });
-    text.push(MARKER);
+    text.push_str(MARKER);
     text.extend(shortens.then_some('>'));
 }
 
 /// The end of the longest start of `text` that takes at most `room`, in whole characters and entities.
-fn fitting(text: &str, room: usize) -> usize {
+fn fitting(length: fn(&str) -> usize, text: &str, room: usize) -> usize {
     let mut used = 0;
     let over = text.grapheme_indices(true).find(|(_, character)| {
         used += length(character);
@@ -45,7 +55,10 @@ fn fitting(text: &str, room: usize) -> usize {
 /// The `<…>` that a cut at `at` would split.
 fn link_around(text: &str, at: usize) -> Option<std::ops::Range<usize>> {
     let (start, last) = (text[..at].rfind(['<', '>'])?, at + text[at..].find(['<', '>'])?);
-    (text[start..].starts_with('<') && text[last..].starts_with('>')).then_some(start..last + 1)
+    // Brackets are not escaped in markdown or plain text, where `a < b` and a later `>` are no link.
+    let address = text[start + 1..last].split('|').next()?;
+    let is_link = text[start..].starts_with('<') && text[last..].starts_with('>');
+    (is_link && !address.starts_with(' ') && !address.contains('\n')).then_some(start..last + 1)
 }
 
 /// The start of the bare URL that a cut at `at` would split. Slack would link to the wrong place.
@@ -77,6 +90,7 @@ mod tests {
     #[test]
     fn a_stray_bracket_is_no_link() {
         assert_eq!(shortened("> a < b and c and d", 12), "> a < b and…");
+        assert_eq!(shortened("a < b and c and d > e", 12), "a < b and c…");
     }
 
     #[test]
@@ -126,6 +140,9 @@ mod tests {
             let text: String = (0..random.usize(..16)).map(|_| pieces[random.usize(..pieces.len())]).collect();
             let limit = random.usize(..16);
             assert!(length(&shortened(&text, limit)) <= limit, "{text:?} to {limit}");
+            let mut in_bytes = text.clone();
+            cut_bytes(&mut in_bytes, limit);
+            assert!(in_bytes.len() <= limit, "{text:?} to {limit} bytes");
         }
     }
 }

@@ -5,8 +5,8 @@ use hookspan_core::{Failure, Scope};
 use hookspan_template::{Escape, Template, Tree};
 use serde_json::{Value, json};
 
-use super::cut::cut;
-use super::{blocks, limits};
+use super::fit::{Fitted, Note, Remedy, fit};
+use super::{blocks, check};
 use crate::settings::is_open;
 
 pub struct Message {
@@ -14,66 +14,81 @@ pub struct Message {
     blocks: Option<Tree>,
 }
 
+/// A message as it is for one event.
+#[derive(Clone)]
+pub struct Draft {
+    /// The arguments of the call: `text` and `blocks`, and what the step adds.
+    pub arguments: Value,
+    /// The first part that Slack would have refused and that could not be mended.
+    pub left_out: Option<String>,
+}
+
 impl Message {
     pub fn new(text: Option<Template>, blocks: Option<At<Tree>>, step: &Node, d: &mut Diagnostics) -> Self {
-        match (&blocks, step.get("blocks").and_then(Node::items)) {
-            (None, _) if text.is_none() => {
+        match blocks.as_ref().zip(step.get("blocks")) {
+            None if text.is_none() && blocks.is_none() => {
                 d.error(step.position(), "this message has no content").help("add \"text\", \"blocks\" or both");
             }
-            (Some(tree), None) if !is_open(tree) => {
+            Some((tree, written)) if written.items().is_some() => check::blocks(tree, written, d),
+            Some((tree, _)) if !is_open(tree) => {
                 d.error(&tree.position, "\"blocks\" is a list").help("start each block with `- type:`");
             }
-            (_, written) => written.into_iter().flatten().for_each(|block| check_block(block, d)),
+            _ => {}
         }
         Self { text, blocks: blocks.map(|tree| tree.value) }
     }
 
-    /// The `text` and `blocks` arguments of a call.
-    pub fn render(&self, scope: &Scope, longest_text: usize) -> Result<Value, Failure> {
-        let mut message = json!({});
+    /// `shorten` holds `text` to the limit of the method that it is for.
+    pub fn render(&self, scope: &Scope, shorten: fn(&mut String)) -> Result<Draft, Failure> {
+        let mut draft = Draft { arguments: json!({}), left_out: None };
         if let Some(template) = &self.text {
             // A bare `@here` is harmless in this text, as `link_names` is never sent.
             let mut text = template.render(scope, Escape::Slack)?;
-            cut(&mut text, longest_text);
+            shorten(&mut text);
             if !text.trim().is_empty() {
-                message["text"] = text.into();
+                draft.arguments["text"] = text.into();
             }
         }
         if let Some(tree) = &self.blocks {
-            let blocks = limits::fit(blocks::render(tree, scope)?);
-            if !blocks.iter().all(Value::is_object) {
+            let blocks = blocks::render(tree, scope)?;
+            if !holds_only_blocks(&blocks) {
                 return Err(Failure::permanent("\"blocks\" is not a list of blocks for this event"));
             }
-            if !blocks.is_empty() {
-                message["blocks"] = blocks.into();
+            draft.set_blocks(blocks);
+        }
+        match &draft.left_out {
+            _ if !draft.is_blank() => Ok(draft),
+            Some(why) => {
+                Err(Failure::permanent(format!("the message is blank without what Slack would refuse: {why}")))
             }
+            None => Err(Failure::permanent("the message is blank for this event; `when` can skip such events")),
         }
-        if message == json!({}) {
-            return Err(Failure::permanent("the message is blank for this event; `when` can skip such events"));
-        }
-        Ok(message)
     }
 }
 
-/// Finds the slips that Slack would answer with no more than `invalid_blocks`.
-fn check_block(block: &Node, d: &mut Diagnostics) {
-    let is_text = |source: &str| Template::parse(source).is_ok_and(|template| !template.is_single_expression());
-    let is_plain = |node: &Node| !node.is_null() && node.as_str().is_some_and(is_text);
-    let Some(kind) = block.get("type") else {
-        if block.entries().is_some() || is_plain(block) {
-            d.error(block.position(), "this block has no \"type\"").help("a block for text has `type: section`");
+impl Draft {
+    /// Gives it what Slack takes of these blocks.
+    pub fn set_blocks(&mut self, blocks: Value) {
+        let Fitted { blocks, notes } = fit(blocks);
+        if let Some(Note { place, problem, .. }) = notes.iter().find(|note| note.remedy == Remedy::LeftOut) {
+            self.left_out.get_or_insert_with(|| format!("blocks{place} {problem}"));
         }
-        return;
-    };
-    let wanted = match kind.as_str() {
-        Some("section") => "mrkdwn",
-        Some("header") => "plain_text",
-        _ => return,
-    };
-    let Some(text) = block.get("text") else { return };
-    let is_styled_header = wanted == "plain_text" && text.get("type").is_some_and(|kind| kind.is_word("mrkdwn"));
-    if is_plain(text) || is_styled_header {
-        d.error(text.position(), format!("Slack wants a {wanted} object here"))
-            .help(format!("write `text: {{type: {wanted}, text: \"...\"}}`"));
+        if blocks.is_empty() {
+            self.arguments.as_object_mut().map(|arguments| arguments.shift_remove("blocks"));
+        } else {
+            self.arguments["blocks"] = blocks.into();
+        }
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.arguments["text"].is_null() && self.arguments["blocks"].is_null()
+    }
+}
+
+fn holds_only_blocks(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => items.iter().all(holds_only_blocks),
+        Value::String(text) => text.trim().is_empty(),
+        other => other.is_object() || other.is_null(),
     }
 }

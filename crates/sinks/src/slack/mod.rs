@@ -1,15 +1,20 @@
 //! The Slack steps.
 //!
 //! A message is made in two passes. [`blocks`] renders it, while it is still known which text is the
-//! author's and which the event's, so that only the author can mention anyone. [`limits`] then makes
-//! it acceptable to Slack, whoever wrote it.
+//! author's and which the event's, so that only the author can mention anyone. [`fit`] then holds it
+//! to the table in [`limits`], whoever wrote it. [`check`] does the same at load, to what is constant.
 
 mod api;
 mod blocks;
+mod call;
+mod check;
 mod cut;
+mod fit;
 mod limits;
 mod message;
 mod people;
 pub mod post;
+mod scalars;
 mod threads;
+mod together;
 pub mod update;

@@ -11,8 +11,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::api::{self, Posted};
-use super::message::Message;
+use super::api::{self, Posted, Receipt};
+use super::call::Call;
+use super::cut::cut;
+use super::message::{Draft, Message};
 use super::people::People;
 use super::threads::{Thread, Threads, channel_key};
 use crate::settings::{at_most_one, optional, required};
@@ -98,16 +100,17 @@ fn check_for_webhook(node: &Node, d: &mut Diagnostics) {
 }
 
 impl Post {
-    async fn send(&self, channel: &str, message: &Value, context: &StepContext<'_>) -> Result<Posted, Failure> {
-        let request = Request::post("chat.postMessage").json(message.to_string()).paced(channel_key(channel));
-        self.connection.call(request.made_up(Posted::made_up().to_reply()), context.trace, Posted::read).await
+    async fn send(&self, channel: &str, message: Draft, context: &StepContext<'_>) -> Result<Receipt, Failure> {
+        let request = || Request::post("chat.postMessage").made_up(Posted::made_up().to_reply());
+        let call = Call { connection: &self.connection, request, pace: Some(&channel_key(channel)) };
+        call.send(message, context, Receipt::read).await
     }
 
     async fn send_in_thread(
         &self,
         threads: Threads<'_>,
         channel: &str,
-        mut message: Value,
+        mut message: Draft,
         context: &StepContext<'_>,
     ) -> Result<Posted, Failure> {
         let begun_by = context.idempotency_key();
@@ -119,9 +122,10 @@ impl Post {
                     if let Some(thread) = threads.find(channel).await? {
                         return Ok(thread);
                     }
-                    let parent = self.send(channel, &message, context).await?;
+                    let parent = self.send(channel, message.clone(), context).await?.posted;
                     let thread = Thread { named: channel_key(channel), parent, begun_by };
-                    threads.change(|all| all.push(thread.clone())).await.map(|()| thread)
+                    threads.begin(&thread, None).await;
+                    Ok::<_, Failure>(thread)
                 }
                 .await;
                 turn.release().await;
@@ -132,13 +136,20 @@ impl Post {
         if thread.begun_by == begun_by {
             return Ok(thread.parent);
         }
-        message["thread_ts"] = thread.parent.ts.as_str().into();
-        match self.send(channel, &message, context).await {
+        message.arguments["thread_ts"] = thread.parent.ts.as_str().into();
+        match self.send(channel, message, context).await {
+            Ok(Receipt { posted, stands_alone }) => {
+                if stands_alone {
+                    let next = Thread { named: thread.named.clone(), parent: posted.clone(), begun_by };
+                    threads.begin(&next, Some(&thread)).await;
+                }
+                Ok(posted)
+            }
             Err(Failure::Permanent(cause)) if cause.as_str().contains("thread_not_found") => {
-                threads.change(|all| all.retain(|other| other.begun_by != thread.begun_by)).await?;
+                threads.forget(&thread).await?;
                 Err(Failure::retry(format!("{cause}; the next attempt begins a new thread")))
             }
-            outcome => outcome,
+            Err(failure) => Err(failure),
         }
     }
 }
@@ -151,10 +162,11 @@ impl Step for Post {
 
     async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {
         let scope = &context.scope;
-        let mut message = self.message.render(scope, LONGEST_TEXT)?;
-        (message["unfurl_links"], message["unfurl_media"]) = (self.unfurl.into(), self.unfurl.into());
+        let mut message = self.message.render(scope, |text| cut(text, LONGEST_TEXT))?;
+        message.arguments["unfurl_links"] = self.unfurl.into();
+        message.arguments["unfurl_media"] = self.unfurl.into();
         if let Some(ts) = optional(self.thread_ts.as_ref(), scope)? {
-            message["thread_ts"] = ts.into();
+            message.arguments["thread_ts"] = ts.into();
         }
         let channel = match &self.destination {
             Destination::Channel(channel) => required("channel", channel, scope)?,
@@ -162,17 +174,18 @@ impl Step for Post {
                 people.find(&self.connection, &required("email", email, scope)?, context.trace).await?
             }
             Destination::Webhook => {
-                let request = Request::post("").json(message.to_string()).paced("").made_up("ok");
-                return self.connection.call(request, context.trace, api::webhook).await.map(|()| json!({}));
+                let request = || Request::post("").made_up("ok");
+                let call = Call { connection: &self.connection, request, pace: Some("") };
+                return call.send(message, context, api::webhook).await.map(|()| json!({}));
             }
         };
-        message["channel"] = channel.as_str().into();
+        message.arguments["channel"] = channel.as_str().into();
         let posted = match optional(self.thread_key.as_ref(), scope)? {
             Some(key) => {
                 let threads = Threads::of(&key, &self.connection, context.store);
                 self.send_in_thread(threads, &channel, message, context).await?
             }
-            None => self.send(&channel, &message, context).await?,
+            None => self.send(&channel, message, context).await?.posted,
         };
         Ok(json!(posted))
     }

@@ -22,6 +22,9 @@ const KEPT_FOR: Duration = Duration::from_secs(90 * DAY.as_secs());
 /// How long an attempt waits for another's first post, before it hands the waiting to the engine.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// How often the saving of a new thread is tried.
+const SAVES: usize = 3;
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Thread {
     /// The channel as the step named it, in the form of [`channel_key`].
@@ -86,7 +89,31 @@ impl<'a> Threads<'a> {
         })??)
     }
 
-    pub async fn change(&self, change: impl Fn(&mut Vec<Thread>)) -> Result<(), Failure> {
+    /// Remembers a thread whose first message was just posted, in place of one whose first message is `gone`.
+    /// Of two posts that both find it gone, the first to get here begins the thread.
+    ///
+    /// It cannot fail, since the engine would answer a failure by posting that message again.
+    pub async fn begin(&self, thread: &Thread, gone: Option<&Thread>) {
+        let add = |all: &mut Vec<Thread>| {
+            all.retain(|other| gone.is_none_or(|gone| other.begun_by != gone.begun_by));
+            if !all.iter().any(|other| other.named == thread.named) {
+                all.push(thread.clone());
+            }
+        };
+        for tries_left in (0..SAVES).rev() {
+            match self.change(add).await {
+                Ok(()) => return,
+                Err(_) if tries_left > 0 => tokio::time::sleep(PATIENCE / 2).await,
+                Err(error) => tracing::warn!(%error, "a Slack thread was not saved, so the next post begins another"),
+            }
+        }
+    }
+
+    pub async fn forget(&self, gone: &Thread) -> Result<(), Failure> {
+        self.change(|all| all.retain(|other| other.begun_by != gone.begun_by)).await
+    }
+
+    async fn change(&self, change: impl Fn(&mut Vec<Thread>)) -> Result<(), Failure> {
         loop {
             let (mut record, expect) = match load_or_set_aside::<Record>(self.store, &self.key).await? {
                 Some((record, revision)) => (record, Expect::Revision(revision)),

@@ -12,13 +12,15 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::{Posted, web_api};
+use super::call::Call;
+use super::cut::cut_bytes;
 use super::message::Message;
 use super::threads::Threads;
 use crate::settings::{at_most_one, optional, required};
 use crate::{Context, Settings};
 
-/// Slack refuses an update with more.
-const LONGEST_TEXT: usize = 4000;
+/// Slack refuses an update with more text. Its reference says characters, and its users have measured bytes.
+const MOST_BYTES: usize = 4000;
 
 /// Replaces the content of a message that the app posted. Its output holds `channel` and `ts`.
 #[derive(Deserialize, JsonSchema)]
@@ -111,13 +113,14 @@ impl Step for Update {
     }
 
     async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {
-        let mut message = self.message.render(&context.scope, LONGEST_TEXT)?;
+        let mut message = self.message.render(&context.scope, |text| cut_bytes(text, MOST_BYTES))?;
         let target = self.locate(context).await?;
-        (message["channel"], message["ts"]) = (target.channel.as_str().into(), target.ts.as_str().into());
+        message.arguments["channel"] = target.channel.as_str().into();
+        message.arguments["ts"] = target.ts.as_str().into();
         // Unlike a post, an update is by default read as if a person had typed it.
-        message["parse"] = "none".into();
-        let request = Request::post("chat.update").json(message.to_string()).made_up(target.to_reply());
-        self.connection.call(request, context.trace, web_api).await?;
+        message.arguments["parse"] = "none".into();
+        let request = || Request::post("chat.update").made_up(target.to_reply());
+        Call { connection: &self.connection, request, pace: None }.send(message, context, web_api).await?;
         Ok(json!(target))
     }
 }
