@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_core::{Attributes, BusError, Expect, Store, StoreError, pattern};
+use hookspan_core::{BusError, Event, Expect, Store, StoreError, pattern};
 use hookspan_recovery::damage::load_or_set_aside;
 use parking_lot::RwLock;
 
@@ -65,12 +65,11 @@ impl Routes {
         Ok(routes)
     }
 
-    pub fn route(&self, event: &Attributes) -> Route {
+    pub fn route(&self, event: &Event) -> Route {
         let known = self.known.read();
         let mut route = Route { readers: Vec::new(), left_out: Vec::new(), tenures: known.tenures.clone() };
-        for Reader { name, types } in known.by_source.get(&event.source).into_iter().flatten() {
-            if pattern::takes(types, &event.kind) { &mut route.readers } else { &mut route.left_out }
-                .push(name.clone());
+        for Reader { name, types } in known.by_source.get(&event.attributes().source).into_iter().flatten() {
+            if event.is_among(types) { &mut route.readers } else { &mut route.left_out }.push(name.clone());
         }
         route
     }

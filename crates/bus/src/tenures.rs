@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hookspan_core::bus::DEDUPE_WINDOW;
-use hookspan_core::{Attributes, Expect, Millis, Store, StoreError, pattern};
+use hookspan_core::{Event, Expect, Millis, Store, StoreError};
 use hookspan_recovery::damage::load_or_set_aside;
 use serde::{Deserialize, Serialize};
 
@@ -99,13 +99,18 @@ impl Tenures {
     }
 
     /// None if none of `readers` is a newcomer, as nearly always.
-    pub fn lineup<'a>(&'a self, event: &Attributes, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
-        self.lineup_of(&event.source, &event.kind, readers)
+    pub fn lineup<'a>(&'a self, event: &Event, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
+        self.lineup_of(&event.attributes().source, |types| event.is_among(types), readers)
     }
 
-    fn lineup_of<'a>(&'a self, source: &str, kind: &str, readers: &'a [Arc<str>]) -> Option<Lineup<'a>> {
+    fn lineup_of<'a>(
+        &'a self,
+        source: &str,
+        is_among: impl Fn(&[String]) -> bool,
+        readers: &'a [Arc<str>],
+    ) -> Option<Lineup<'a>> {
         let (tenures, now) = (self.by_source.get(source)?, Millis::now());
-        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now) && pattern::takes(&tenure.types, kind));
+        let spans = tenures.iter().filter(|tenure| tenure.is_recent(now) && is_among(&tenure.types));
         let spans = spans.map(Tenure::span);
         let (newcomers, mut departed): (Vec<_>, Vec<_>) = spans.partition(Span::is_open);
         let span_of = |consumer: &'a Arc<str>| {
@@ -210,7 +215,11 @@ mod tests {
         retype(&mut tenures, "p", &[], &["a"]);
         retype(&mut tenures, "p", &["a"], &["a", "b"]);
         let readers = ["p".into()];
-        let since = |kind: &str| tenures.lineup_of("in", kind, &readers).map(|lineup| lineup.readers[0].since);
+        let since = |kind: &str| {
+            tenures
+                .lineup_of("in", |types| hookspan_core::pattern::takes(types, kind), &readers)
+                .map(|lineup| lineup.readers[0].since)
+        };
         assert_eq!([since("a"), since("b")], [None, Some(2)]);
     }
 }

@@ -13,12 +13,32 @@ use crate::Position;
 /// The most characters shown of a line. A file may be JSON on one line.
 const WIDEST: usize = 200;
 
-const SECRET_WORDS: &[&str] =
-    &["token", "secret", "password", "passwd", "authorization", "apikey", "privatekey", "webhookurl", "cookie"];
+const SECRET_WORDS: &[&str] = &[
+    "token",
+    "secret",
+    "password",
+    "passwd",
+    "authorization",
+    "apikey",
+    "privatekey",
+    "certkey",
+    "webhookurl",
+    "cookie",
+];
 
 /// What follows these is a secret wherever it stands.
-const SECRET_PREFIXES: &[&str] =
-    &["xoxb-", "xoxp-", "xapp-", "whsec_", "ghp_", "github_pat_", "hooks.slack.com/", "Bearer ", "Basic "];
+const SECRET_PREFIXES: &[&str] = &[
+    "xoxb-",
+    "xoxp-",
+    "xapp-",
+    "whsec_",
+    "ghp_",
+    "github_pat_",
+    "hooks.slack.com/",
+    "Bearer ",
+    "Basic ",
+    "PRIVATE KEY-----",
+];
 
 /// Whether a key or a variable of this name, perhaps misspelt, is likely to hold a secret.
 pub(crate) fn names_a_secret(name: &str) -> bool {

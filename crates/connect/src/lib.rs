@@ -1,4 +1,4 @@
-//! Reaching a broker or a database: what the buses and the state stores have in common on the way there.
+//! Reaching a server: what the buses, the state stores and the connections have in common on the way there.
 
 pub mod address;
 pub mod nats;

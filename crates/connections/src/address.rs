@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
-use url::Url;
+use url::{Position, Url};
 
 /// Checks a path, with or without a query, that is to go below a connection's URL.
 pub fn check_path(path: &str) -> Result<(), String> {
@@ -45,6 +45,30 @@ pub(crate) fn join<'a>(base: &'a Url, path: &str) -> Result<Cow<'a, Url>, String
     Ok(Cow::Owned(url))
 }
 
+/// The path and query that lead from `base` to `url`, if that lies under it.
+pub(crate) fn path_below(base: &Url, url: &str) -> Result<String, String> {
+    let url = Url::parse(url).map_err(|error| format!("this is not a whole URL: {error}"))?;
+    // What follows is about the URL as parsed, which is all that is sent of it.
+    let rest = url.path().strip_prefix(base.path().trim_end_matches('/'));
+    let rest = rest.filter(|rest| rest.is_empty() || rest.starts_with('/'));
+    let is_inside = url[..Position::BeforePath] == base[..Position::BeforePath];
+    let Some(rest) = rest.filter(|_| is_inside || *base == stand_in()) else {
+        let shown = format!("{}://{}{}", url.scheme(), host(&url), url.path());
+        return Err(format!("{shown} does not lie under the connection's `url`"));
+    };
+    // The connection's own parameters, such as its tenant or key, are not the URL's to replace.
+    let name = |pair: &str| form_urlencoded::parse(pair.as_bytes()).next().map(|(name, _)| name.into_owned());
+    let is_free = |pair: &&str| base.query().is_none_or(|fixed| fixed.split('&').all(|own| name(own) != name(pair)));
+    let query: Vec<_> = url.query().into_iter().flat_map(|query| query.split('&')).filter(is_free).collect();
+    let path = if query.is_empty() { rest.to_owned() } else { format!("{rest}?{}", query.join("&")) };
+    check_path(&path).map(|()| path)
+}
+
+/// Takes the place of a URL that is mistyped or comes from an unset variable, so that checking can go on.
+pub(crate) fn stand_in() -> Url {
+    Url::parse("https://unset.invalid").expect("a constant URL")
+}
+
 /// The URL of a fixed route below `base`.
 pub(crate) fn below(base: &Url, route: &str) -> Url {
     let mut url = base.clone();
@@ -54,7 +78,7 @@ pub(crate) fn below(base: &Url, route: &str) -> Url {
 
 /// The host and port, which are safe to name in a message. A path or a query may be a secret.
 pub(crate) fn host(url: &Url) -> &str {
-    &url[url::Position::BeforeHost..url::Position::AfterPort]
+    &url[Position::BeforeHost..Position::AfterPort]
 }
 
 #[cfg(test)]
@@ -105,5 +129,77 @@ mod tests {
                 );
             }
         }
+    }
+
+    fn resolved(base: &Url, url: &str) -> Option<Url> {
+        Some(join(base, &path_below(base, url).ok()?).unwrap().into_owned())
+    }
+
+    #[test]
+    fn a_url_under_the_base_is_sent_as_it_is_with_the_bases_query() {
+        for (base, url, expected) in [
+            ("https://h/api", "HTTPS://H:443/api/a%2Fb/?q=1&q=%20#top", "https://h/api/a%2Fb/?q=1&q=%20"),
+            ("https://h/api/", "https://h/api/x/../y", "https://h/api/y"),
+            ("https://h", "https://h", "https://h/"),
+            ("https://h/api?key=k", "https://h/api?page=2&%6bey=other", "https://h/api?key=k&page=2"),
+        ] {
+            assert_eq!(resolved(&base.parse().unwrap(), url).unwrap().as_str(), expected);
+        }
+    }
+
+    #[test]
+    fn no_url_leaves_the_base() {
+        let starts =
+            ["https://h.test/api/v1", "https://h.test/api/v1/", "https://h.test", "http://h.test", "https:", ""];
+        let parts = [
+            "/",
+            "//",
+            "\\",
+            ".",
+            "..",
+            "%2e",
+            "%2E%2e",
+            "%2f",
+            "%5c",
+            "%25",
+            "?",
+            "#",
+            "@",
+            ":",
+            ":444",
+            ";",
+            " ",
+            "\t",
+            "\n",
+            "\0",
+            "。",
+            "／",
+            "a",
+            "api",
+            "v1",
+            "v10",
+            "h.test",
+            "evil.test",
+            "&key=mine",
+            "https://",
+        ];
+        let base: Url = "https://h.test/api/v1?key=k".parse().unwrap();
+        let mut random = fastrand::Rng::with_seed(0x5eed);
+        let mut taken = 0;
+        for _ in 0..100_000 {
+            let mut given = random.choice(starts).unwrap().to_owned();
+            (0..random.usize(..8)).for_each(|_| given += random.choice(parts).unwrap());
+            let Some(url) = resolved(&base, &given) else { continue };
+            taken += 1;
+            // As a proxy would read it: decoded first, and resolved after.
+            let decoded = percent_decode_str(url.path()).decode_utf8_lossy().replace(['?', '#', '%'], "_");
+            for url in [&url, &base.join(&decoded).unwrap()] {
+                let rest = url[..Position::AfterPath].strip_prefix("https://h.test/api/v1");
+                assert!(rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')), "{given:?} gave {url}");
+            }
+            let keys: Vec<_> = url.query_pairs().filter(|(name, _)| name == "key").map(|(_, key)| key).collect();
+            assert_eq!(keys, ["k"], "{given:?} gave {url}");
+        }
+        assert!(taken > 10_000, "only {taken} were under the base");
     }
 }

@@ -6,23 +6,23 @@ use std::time::Duration;
 
 use hookspan_core::observe::Excerpt;
 use hookspan_core::{Exchange, Failure, Leases, Millis, Trace};
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, UPGRADE};
+use http::{Extensions, HeaderMap, HeaderValue};
 use reqwest::Upgraded;
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 use url::Url;
 
-use crate::auth::Credentials;
+use crate::address;
+use crate::auth::Authorization;
+use crate::client::Client;
 use crate::health::{Gauges, Health};
-use crate::kinds::Service;
 use crate::limits::{Claim, Limits};
-use crate::network::Network;
-use crate::oauth::OAuth;
+use crate::oauth::{LoggedIn, Login, OAuth};
+use crate::offline::Sent;
+use crate::reply::{Answer, Reply};
+use crate::request::{JSON, RESERVED, Request};
+use crate::services::{Services, Transport};
 use crate::signing::Signer;
-use crate::{Api, Authorization, LoggedIn, Login, Reply, Request, Sent, Services, TraitMutation, Transport, address};
-
-/// Headers that choose the host or frame the message, and so are never a step's to set.
-pub(crate) const RESERVED: [HeaderName; 5] = [HOST, CONTENT_LENGTH, TRANSFER_ENCODING, CONNECTION, UPGRADE];
 
 /// How often the background work looks at the token and the gauges.
 const TICK: Duration = Duration::from_secs(1);
@@ -30,17 +30,47 @@ const TICK: Duration = Duration::from_secs(1);
 /// One entry under `connections:`.
 pub struct Connection {
     pub(crate) name: String,
-    pub(crate) service: Service,
+    pub(crate) profile: Profile,
     pub(crate) services: Services,
     pub(crate) url: Url,
     pub(crate) graphql_url: Url,
     pub(crate) websocket_url: Url,
+    pub(crate) connection_init: Option<Map<String, Value>>,
     pub(crate) headers: HeaderMap,
     pub(crate) auth: Credentials,
     pub(crate) signer: Signer,
     pub(crate) limits: Limits,
-    pub(crate) network: Arc<Network>,
+    pub(crate) client: Arc<Client>,
     pub(crate) health: Health,
+}
+
+/// What sets a type of connection apart.
+#[derive(Default)]
+pub(crate) struct Profile {
+    pub type_name: &'static str,
+    /// Whether a 429 is about the route that got it, and not the whole service.
+    pub rests_by_route: bool,
+    /// The `Content-Type` of JSON, if it is not the usual one.
+    pub json_type: Option<HeaderValue>,
+    /// What only the type itself reads.
+    pub details: Extensions,
+}
+
+impl Profile {
+    pub fn named(type_name: &'static str) -> Self {
+        Self { type_name, ..Self::default() }
+    }
+
+    pub fn with(mut self, detail: impl Clone + Send + Sync + 'static) -> Self {
+        self.details.insert(detail);
+        self
+    }
+}
+
+pub(crate) enum Credentials {
+    None,
+    Fixed(Authorization),
+    OAuth(Arc<OAuth>),
 }
 
 impl Connection {
@@ -49,12 +79,7 @@ impl Connection {
     }
 
     pub fn type_name(&self) -> &'static str {
-        match self.service {
-            Service::Slack | Service::SlackWebhook => "slack",
-            Service::Bluescape(..) => "bluescape",
-            Service::Cycle => "cycle",
-            Service::Http => "http",
-        }
+        self.profile.type_name
     }
 
     pub fn is_up(&self) -> bool {
@@ -70,56 +95,77 @@ impl Connection {
         !matches!(self.services.transport, Transport::Network)
     }
 
-    pub fn is_slack_webhook(&self) -> bool {
-        matches!(self.service, Service::SlackWebhook)
-    }
-
-    pub fn api(&self) -> Api {
-        if let Service::Bluescape(api, _) = self.service { api } else { Api::default() }
-    }
-
-    pub fn trait_mutation(&self) -> TraitMutation {
-        if let Service::Bluescape(_, mutation) = self.service { mutation } else { TraitMutation::default() }
-    }
-
     pub fn leases(&self) -> &Arc<dyn Leases> {
         &self.services.leases
     }
 
-    /// Sends a request, and has `sort` read the reply, whatever its status.
+    /// The `path` of a request that goes to `url`, which must lie under the connection's own.
+    pub fn path_to(&self, url: &str) -> Result<String, String> {
+        address::path_below(&self.url, url)
+    }
+
+    /// The payload with which a subscription introduces itself.
+    pub fn connection_init(&self, authorization: Option<&Authorization>) -> Value {
+        match (&self.connection_init, authorization) {
+            (Some(payload), _) => payload.clone().into(),
+            (None, Some(token)) => json!({"Authorization": token.expose()}),
+            // graphql-ws 4 closes the socket on a null payload.
+            (None, None) => json!({}),
+        }
+    }
+
+    /// As [`Self::exchange`], for a caller that cannot do without the reply to a success.
+    pub async fn call<T>(
+        &self,
+        request: Request,
+        trace: &Trace,
+        sort: impl Fn(&Reply) -> Result<T, Failure> + Send + Sync,
+    ) -> Result<T, Failure> {
+        let sort = |answer: &Answer| match answer {
+            Ok(reply) => sort(reply),
+            Err(unread) if unread.head.status.is_success() => Err(unread.failure()),
+            Err(unread) => sort(&unread.head),
+        };
+        self.exchange(request, trace, sort).await
+    }
+
+    /// Sends a request, and has `sort` read the answer, whatever its status.
     ///
     /// When `sort` finds the credentials bad, the token is refreshed and the request sent once more.
     /// When it finds a rate limit, the connection rests. Calls that belong together share a `trace`:
     /// `rate_limit` turns away only the first, and the others wait for their slots.
-    pub async fn call<T>(
+    pub async fn exchange<T>(
         &self,
         mut request: Request,
         trace: &Trace,
-        sort: impl Fn(&Reply) -> Result<T, Failure> + Send + Sync,
+        sort: impl Fn(&Answer) -> Result<T, Failure> + Send + Sync,
     ) -> Result<T, Failure> {
         let url = self.prepare(&mut request)?;
         if self.is_offline() {
-            let reply = self.pretend(&request, &url);
-            record(trace, &request, &url, Some(&reply));
-            return sort(&reply);
+            let answer = Ok(self.pretend(&request, &url));
+            record(trace, &request, &url, Some(&answer));
+            return sort(&answer);
         }
-        let mut headers = std::mem::take(&mut request.headers);
         let mut refreshed = false;
         loop {
             let authorization = self.authorization().await.inspect_err(|failure| self.health.went_down(failure))?;
-            let scope = if matches!(self.service, Service::Slack) { request.route() } else { "" };
+            let scope = if self.profile.rests_by_route { request.route() } else { "" };
             let claim =
                 Claim { scope, pace: request.pace.as_deref().filter(|_| !refreshed), follows: !trace.is_empty() };
             self.limits.admit(claim, trace).await?;
 
+            let mut headers = request.headers.clone();
             self.add_headers(&mut headers, authorization.as_ref());
             if !self.signer.is_empty() {
                 self.signer.sign(&mut headers, &request.body, Millis::now())?;
             }
-            let reply = self.network.send(&request.method, &url, &headers, &request.body).await;
-            record(trace, &request, &url, reply.as_ref().ok());
+            let answer = self.client.send(&request, &url, headers).await;
+            record(trace, &request, &url, answer.as_ref().ok());
+            let answer = answer.inspect_err(|failure| self.health.note(&request, Some(failure)))?;
 
-            let outcome = match (reply.and_then(|reply| sort(&reply)), self.oauth().zip(authorization)) {
+            let sorted = sort(&answer);
+            drop(answer);
+            let outcome = match (sorted, self.oauth().zip(authorization)) {
                 (Err(Failure::Throttled { cause, after, .. }), _) => {
                     Err(Box::pin(self.limits.rest(claim, cause, after)).await)
                 }
@@ -163,7 +209,7 @@ impl Connection {
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
         headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
         self.add_headers(&mut headers, authorization);
-        self.network.upgrade(&self.websocket_url, headers).await
+        self.client.upgrade(&self.websocket_url, headers).await
     }
 
     /// The credentials to use now. An expired token is refreshed first.
@@ -222,7 +268,6 @@ impl Connection {
                 had_token = token.is_ok();
                 gauges.set(self.is_up(), self.needs_login());
             }
-            self.network.sweep();
             tokio::time::sleep(TICK).await;
         }
     }
@@ -252,9 +297,9 @@ impl Connection {
         if let Some(name) = request.headers.keys().find(|name| RESERVED.contains(name)) {
             return Err(Failure::permanent(format!("a step cannot set the header {name}")));
         }
-        // Slack warns of JSON that has no charset.
-        if matches!(self.service, Service::Slack) && request.headers.get(CONTENT_TYPE) == Some(&crate::request::JSON) {
-            request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json; charset=utf-8"));
+        if let Some(own) = self.profile.json_type.as_ref().filter(|_| request.headers.get(CONTENT_TYPE) == Some(&JSON))
+        {
+            request.headers.insert(CONTENT_TYPE, own.clone());
         }
         address::join(if request.is_graphql { &self.graphql_url } else { &self.url }, &request.path)
             .map_err(|problem| Failure::permanent(format!("{problem}: {}", request.route().escape_debug())))
@@ -285,7 +330,8 @@ impl Connection {
     }
 }
 
-fn record(trace: &Trace, request: &Request, url: &Url, reply: Option<&Reply>) {
+fn record(trace: &Trace, request: &Request, url: &Url, answer: Option<&Answer>) {
+    let reply = answer.map(|answer| answer.as_ref().unwrap_or_else(|unread| &unread.head));
     trace.record(Exchange {
         method: request.method.as_str().into(),
         url: url.as_str().into(),

@@ -4,69 +4,48 @@
 //! [`Reply`]. The connection decides where the request may go, waits for its turn, adds the
 //! credentials, and makes one attempt, or two when a token had to be refreshed. Every other retry is
 //! the engine's.
+//!
+//! A type of connection, in `kinds`, reads its settings and builds a [`Connection`], which knows no type.
 
 mod address;
 mod auth;
+mod client;
 mod connection;
 mod graphql;
 mod health;
 mod kinds;
 mod limits;
-mod network;
 mod oauth;
 mod offline;
-mod pool;
 mod registry;
 mod reply;
 mod request;
-mod room;
+mod services;
 mod signing;
+#[cfg_attr(not(test), deprecated(note = "hookspan makes every call through reqwest"))]
+#[allow(deprecated)]
 pub mod wire;
+mod written;
 
-use std::sync::Arc;
-
-use hookspan_core::{Leases, Store};
 pub use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 pub use reqwest::Upgraded;
 
 pub use address::check_path;
 pub use auth::Authorization;
+pub use client::check_proxies;
 pub use connection::Connection;
 pub use graphql::{check_indents, graphql_failure};
 pub use kinds::{Api, KINDS, TraitMutation};
 pub use oauth::{LoggedIn, Login};
 pub use offline::{Canned, Sent};
 pub use registry::Connections;
-pub use reply::Reply;
+pub use reply::{Answer, Reply, Unread};
 pub use request::Request;
+pub use services::{Context, Services, Transport};
 
 /// The rate limits with no HTTP behind them, for the engine's simulation. It is no part of the API.
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation {
     pub use crate::limits::{Claim, Limits, Spacing};
-}
-
-/// What connections need from the process that runs them.
-#[derive(Clone)]
-pub struct Services {
-    pub store: Arc<dyn Store>,
-    pub leases: Arc<dyn Leases>,
-    pub transport: Transport,
-}
-
-/// Where requests go.
-#[derive(Clone)]
-pub enum Transport {
-    Network,
-    /// Prints each request, and answers with the request's own made-up reply.
-    DryRun,
-    /// Hands each request to a test.
-    Canned(Arc<dyn Canned>),
-}
-
-/// What a connection is built with.
-pub struct Context {
-    pub name: String,
-    pub services: Services,
 }

@@ -2,16 +2,21 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use hookspan_core::{Cause, Failure, redact};
-use http::header::{DATE, LOCATION, RETRY_AFTER};
-use http::{HeaderMap, HeaderName, StatusCode};
+use hookspan_body::{MediaType, to_text, whole_characters};
+use hookspan_core::{Cause, Failure, gaps, redact};
+use http::header::{AsHeaderName, DATE, LOCATION, RETRY_AFTER};
+use http::{HeaderMap, StatusCode};
 use serde_json::Value;
 
 /// A `Retry-After` beyond this is taken for a mistake, such as a time of day in seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// GitHub's words for a limit whose end it does not always tell, and how long it then asks clients to wait.
+pub(crate) const SECONDARY_LIMIT: &str = "secondary rate limit";
+const SECONDARY_WAIT: Duration = Duration::from_secs(60);
 
 /// How much of a body an error quotes, in bytes.
 const QUOTED: usize = 500;
@@ -24,30 +29,68 @@ pub struct Reply {
     pub body: Bytes,
 }
 
-/// A reply's headers, kept as lines after a status line, because few steps look at them.
+/// A reply's headers.
 #[derive(Clone, Debug, Default)]
-pub struct Headers(Vec<u8>);
+pub struct Headers(HeaderMap);
 
 impl Headers {
-    /// From a head whose syntax has been checked.
-    pub(crate) fn from_head(head: Vec<u8>) -> Self {
-        Self(head)
-    }
-
-    /// Names, in the case in which they came, and values.
+    /// Names, in lower case, and values.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        let lines = self.0.trim_ascii_start().split(|&byte| byte == b'\n').skip(1);
-        lines.filter_map(|line| {
-            let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
-            Some((std::str::from_utf8(name).ok()?, value[1..].trim_ascii()))
-        })
+        self.0.iter().map(|(name, value)| (name.as_str(), value.as_bytes()))
+    }
+}
+
+impl From<HeaderMap> for Headers {
+    fn from(headers: HeaderMap) -> Self {
+        Self(headers)
     }
 }
 
 impl From<&HeaderMap> for Headers {
     fn from(headers: &HeaderMap) -> Self {
-        let lines = headers.iter().flat_map(|(name, value)| [b"\n", name.as_str().as_bytes(), b":", value.as_bytes()]);
-        Self(b"HTTP".iter().chain(lines.flatten()).copied().collect())
+        Self(headers.clone())
+    }
+}
+
+/// What came back, once there is a status.
+pub type Answer = Result<Reply, Unread>;
+
+/// A reply whose body could not be read: it broke off, came too slowly, is too large, or cannot be decoded.
+#[derive(Debug)]
+pub struct Unread {
+    /// The status and the headers, with as much of the body as an error can quote.
+    pub head: Reply,
+    cause: Cause,
+    /// Whether the call changed nothing, and making it again may bring the whole reply.
+    may_pass: bool,
+}
+
+impl Unread {
+    pub(crate) fn new(mut head: Reply, why: &str, may_pass: bool) -> Self {
+        if hookspan_body::is_compressed(&head.body, &head.headers.0) {
+            head.body.clear();
+        }
+        let went = if head.status.is_success() { "went through" } else { "was answered" };
+        let cause =
+            Cause::new(format!("the call {went} (HTTP {}), but its reply could not be read: {why}", head.status));
+        Self { head, cause, may_pass }
+    }
+
+    pub fn cause(&self) -> &Cause {
+        &self.cause
+    }
+
+    /// The output of a step that has nothing but the reply to make it of.
+    pub fn output(&self) -> Value {
+        let mut output = Value::Null;
+        gaps::mark(&mut output, &[Vec::new()], self.cause.as_str());
+        output
+    }
+
+    /// The failure of a caller that cannot do without the body.
+    pub fn failure(&self) -> Failure {
+        let cause = self.cause.clone();
+        if self.may_pass { Failure::Retry { cause, after: None } } else { Failure::Permanent(cause) }
     }
 }
 
@@ -61,6 +104,10 @@ impl Reply {
         Err(match self.status.as_u16() {
             401 => Failure::credentials(cause),
             429 => self.throttled(cause),
+            // This is how GitHub says "too fast".
+            403 if self.is_out_of_calls() || self.retry_after().is_some() || cause.contains(SECONDARY_LIMIT) => {
+                self.throttled(cause)
+            }
             408 | 500.. => Failure::Retry { cause: Cause::new(cause), after: self.retry_after() },
             300..=399 => {
                 let target = self.header(LOCATION).and_then(|target| target.split('?').next()).unwrap_or("elsewhere");
@@ -79,8 +126,16 @@ impl Reply {
         self.parsed().ok_or_else(|| Failure::permanent(format!("the reply is not JSON: {}", self.summary())))
     }
 
+    /// The body, decoded as a webhook's is. One that a webhook would be refused for is read as UTF-8.
     pub fn text(&self) -> Cow<'_, str> {
-        String::from_utf8_lossy(&self.body)
+        to_text(&self.body, &MediaType::of(&self.headers.0)).unwrap_or_else(|_| {
+            String::from_utf8_lossy(self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body))
+        })
+    }
+
+    /// The body, if it is JSON.
+    pub fn parsed(&self) -> Option<Value> {
+        serde_json::from_str(&whole_characters(&self.text())).ok()
     }
 
     /// How long `Retry-After` says to wait, whether it holds seconds or a date.
@@ -88,11 +143,7 @@ impl Reply {
         let value = self.header(RETRY_AFTER)?.trim();
         let wait = match value.parse() {
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
-            Err(_) => {
-                // The service's clock may differ from ours.
-                let now = self.header(DATE).and_then(|date| httpdate::parse_http_date(date).ok());
-                httpdate::parse_http_date(value).ok()?.duration_since(now.unwrap_or_else(SystemTime::now)).ok()?
-            }
+            Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(self.sent_at()).ok()?,
         };
         Some(wait.min(LONGEST_WAIT))
     }
@@ -100,15 +151,32 @@ impl Reply {
     /// The failure for a reply that says "too fast". [`crate::Connection::call`] names the gate, and
     /// picks the rest when the service did not.
     pub fn throttled(&self, cause: impl Display) -> Failure {
-        Failure::Throttled {
-            cause: Cause::new(cause),
-            gate: String::new(),
-            after: self.retry_after().unwrap_or_default(),
-        }
+        let cause = Cause::new(cause);
+        let usual = if cause.as_str().contains(SECONDARY_LIMIT) { SECONDARY_WAIT } else { Duration::ZERO };
+        let after = self.retry_after().or_else(|| self.until_more_calls()).unwrap_or(usual);
+        Failure::Throttled { cause, gate: String::new(), after }
     }
 
-    pub(crate) fn parsed(&self) -> Option<Value> {
-        serde_json::from_slice(self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body)).ok()
+    pub(crate) fn is_out_of_calls(&self) -> bool {
+        self.header("x-ratelimit-remaining").or_else(|| self.header("ratelimit-remaining")) == Some("0")
+    }
+
+    /// Services give the reset in seconds from now, or in seconds or milliseconds since the epoch.
+    fn until_more_calls(&self) -> Option<Duration> {
+        let reset = self.header("x-ratelimit-reset").or_else(|| self.header("ratelimit-reset"));
+        let until = |time| Some(Duration::saturating_sub(time, self.sent_at().duration_since(UNIX_EPOCH).ok()?));
+        let wait = match reset.filter(|_| self.is_out_of_calls())?.parse().ok()? {
+            seconds @ ..1_000_000_000 => Duration::from_secs(seconds),
+            seconds @ ..1_000_000_000_000 => until(Duration::from_secs(seconds))?,
+            millis => until(Duration::from_millis(millis))?,
+        };
+        // Both times are cut to whole seconds. After a reset that is past, the rest grows as usual.
+        (!wait.is_zero()).then(|| (wait + Duration::from_secs(1)).min(LONGEST_WAIT))
+    }
+
+    /// By the service's clock, which may differ from ours.
+    fn sent_at(&self) -> SystemTime {
+        self.header(DATE).and_then(|date| httpdate::parse_http_date(date).ok()).unwrap_or_else(SystemTime::now)
     }
 
     /// The status and the start of the body, on one line.
@@ -123,14 +191,15 @@ impl Reply {
         format!("HTTP {}{colon}{}{more}", self.status, words.join(" "))
     }
 
-    fn header(&self, name: HeaderName) -> Option<&str> {
-        std::str::from_utf8(self.headers.iter().find(|(found, _)| name == *found)?.1).ok()
+    fn header(&self, name: impl AsHeaderName) -> Option<&str> {
+        self.headers.0.get(name)?.to_str().ok()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use hookspan_core::Secret;
+    use http::HeaderName;
 
     use super::*;
 
@@ -161,6 +230,23 @@ mod tests {
         assert_eq!(wait("Sun, 06 Nov 1994 08:49:37 GMT"), Some(Duration::from_secs(37)));
         assert_eq!(wait("1700000000"), Some(LONGEST_WAIT));
         assert_eq!(["-1", "NaN", "inf", "soon", "Sun, 06 Nov 1994 08:00:00 GMT"].map(wait), [None; 5]);
+    }
+
+    #[test]
+    fn a_service_that_is_out_of_calls_is_left_alone_until_its_reset() {
+        let wait = |left, reset| {
+            let date = ("date", "Tue, 14 Nov 2023 22:13:20 GMT");
+            match reply(403, &[("x-ratelimit-remaining", left), ("x-ratelimit-reset", reset), date]).check() {
+                Err(Failure::Throttled { after, .. }) => Some(after.as_secs()),
+                _ => None,
+            }
+        };
+        assert_eq!(["30", "1700000030", "1700000030000"].map(|reset| wait("0", reset)), [Some(31); 3]);
+        assert_eq!(["1600000000", "soon"].map(|reset| wait("0", reset)), [Some(0); 2]);
+        assert_eq!(wait("1", "30"), None);
+
+        let secondary = Reply { body: "You have exceeded a secondary rate limit".into(), ..reply(403, &[]) };
+        assert!(matches!(secondary.check(), Err(Failure::Throttled { after: SECONDARY_WAIT, .. })));
     }
 
     #[test]

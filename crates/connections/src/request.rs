@@ -1,12 +1,15 @@
 //! A request as a step describes it, before the connection adds its address and credentials.
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::{Value, json};
 
 pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json");
 pub(crate) const FORM: HeaderValue = HeaderValue::from_static("application/x-www-form-urlencoded");
+
+/// Headers that choose the host or frame the message, and so are never a step's to set.
+pub(crate) const RESERVED: [HeaderName; 5] = [HOST, CONTENT_LENGTH, TRANSFER_ENCODING, CONNECTION, UPGRADE];
 
 /// One call to make through a [`crate::Connection`].
 #[derive(Clone)]
@@ -15,6 +18,8 @@ pub struct Request {
     /// With its query, if it has one.
     pub(crate) path: String,
     pub(crate) is_graphql: bool,
+    /// Whether it changes nothing, so that it may be sent again whatever became of it.
+    pub(crate) is_look_up: bool,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
     pub(crate) pace: Option<String>,
@@ -26,6 +31,7 @@ impl Request {
     /// may be empty, and may hold a query.
     pub fn new(method: Method, path: impl Into<String>) -> Self {
         Self {
+            is_look_up: method.is_safe(),
             method,
             path: path.into(),
             is_graphql: false,
@@ -50,7 +56,8 @@ impl Request {
             Value::Null => json!({ "query": query }),
             _ => json!({ "query": query, "variables": variables }),
         };
-        Self { is_graphql: true, ..Self::post("") }.json(body.to_string()).made_up(r#"{"data":{}}"#)
+        let is_look_up = !query.contains("mutation");
+        Self { is_graphql: true, is_look_up, ..Self::post("") }.json(body.to_string()).made_up(r#"{"data":{}}"#)
     }
 
     /// Adds a query parameter, and encodes it.

@@ -1,20 +1,14 @@
-//! HTTP/1.1 as a client speaks it: a whole request out, then a whole reply in. httparse reads the syntax.
+//! Reads an HTTP/1.1 reply from a stream. Nothing in hookspan uses it: it stays for programs that do.
 
-use std::io::Write;
 use std::mem::MaybeUninit;
 
-use http::header::{ACCEPT, HOST, USER_AGENT};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use httparse::Status;
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
-use url::{Position, Url};
 
-use crate::Reply;
-use crate::reply::Headers;
-use crate::room::Body;
-pub use crate::room::Room;
-
-pub(crate) const AGENT: &str = concat!("hookspan/", env!("CARGO_PKG_VERSION"));
+use crate::client::Body;
+pub use crate::client::Room;
+use crate::reply::Reply;
 
 const MOST_HEADERS: usize = 100;
 const LONGEST_HEAD: usize = 256 << 10;
@@ -30,42 +24,12 @@ pub enum Broken {
     TooLong(StatusCode),
 }
 
-pub(crate) fn talking(error: impl Into<BoxError>) -> Broken {
+fn talking(error: impl Into<BoxError>) -> Broken {
     Broken::Talking(error.into())
 }
 
 fn cut_short() -> Broken {
     talking("connection closed before message completed")
-}
-
-/// The types of the method, the URL and the headers rule out line breaks. The caller rules out the
-/// headers that frame a message.
-pub(crate) fn request(method: &Method, url: &Url, headers: &HeaderMap, body: &[u8]) -> Vec<u8> {
-    let mut out = Vec::with_capacity(384 + body.len());
-    for part in [method.as_str(), " ", &url[Position::BeforePath..Position::AfterQuery], " HTTP/1.1\r\n"] {
-        out.extend_from_slice(part.as_bytes());
-    }
-    let mut add = |name: &str, value: &[u8]| {
-        [name.as_bytes(), b": ", value, b"\r\n"].into_iter().for_each(|part| out.extend_from_slice(part));
-    };
-
-    for (name, value) in [(HOST, crate::address::host(url)), (USER_AGENT, AGENT), (ACCEPT, "*/*")] {
-        if !headers.contains_key(&name) {
-            add(name.as_str(), value.as_bytes());
-        }
-    }
-    headers.iter().for_each(|(name, value)| add(name.as_str(), value.as_bytes()));
-    if !body.is_empty() || needs_length(method) {
-        let _ = write!(out, "content-length: {}\r\n", body.len());
-    }
-    out.extend_from_slice(b"\r\n");
-    out.extend_from_slice(body);
-    out
-}
-
-/// Some servers answer 411 to these without a `Content-Length`, even when there is no body.
-pub(crate) fn needs_length(method: &Method) -> bool {
-    matches!(*method, Method::POST | Method::PUT | Method::PATCH)
 }
 
 /// How the end of a body is known.
@@ -78,6 +42,7 @@ enum Framing {
 
 struct Head {
     status: StatusCode,
+    headers: HeaderMap,
     framing: Framing,
     keeps_open: bool,
 }
@@ -89,7 +54,7 @@ pub async fn reply(
     room: &Room,
 ) -> Result<(Reply, bool), Broken> {
     let mut text = Vec::new();
-    let Head { status, framing, keeps_open } = loop {
+    let Head { status, headers, framing, keeps_open } = loop {
         let (before, read) = (text.len(), stream.fill_buf().await.map_err(talking)?);
         if read.is_empty() {
             return Err(cut_short());
@@ -103,14 +68,17 @@ pub async fn reply(
             None => {}
         }
     };
-    let mut body = room.body(status);
+    let mut body = room.body();
     let is_whole = match framing {
         Framing::Length(length) => read(stream, &mut body, Some(length)).await?,
         Framing::Chunks => Box::pin(read_chunks(stream, &mut body)).await?,
         Framing::Close => read(stream, &mut body, None).await?,
     };
+    if !is_whole && status.is_success() {
+        return Err(Broken::TooLong(status));
+    }
     let is_reusable = keeps_open && is_whole && framing != Framing::Close;
-    Ok((Reply { status, headers: Headers::from_head(text), body: body.bytes.into() }, is_reusable))
+    Ok((Reply { status, headers: headers.into(), body: body.bytes.into() }, is_reusable))
 }
 
 /// None while the head is not whole. Once it is, what follows it is cut off `text`.
@@ -142,8 +110,13 @@ fn parse_head(text: &mut Vec<u8>, method: &Method) -> Result<Option<Head>, Broke
     };
     let keeps_open = reply.version == Some(1) && !values("connection").any(|word| word.eq_ignore_ascii_case(b"close"));
     drop(lengths);
+    let headers = reply
+        .headers
+        .iter()
+        .filter_map(|header| HeaderName::try_from(header.name).ok().zip(HeaderValue::from_bytes(header.value).ok()));
+    let headers = headers.collect();
     text.truncate(length);
-    Ok(Some(Head { status, framing, keeps_open }))
+    Ok(Some(Head { status, headers, framing, keeps_open }))
 }
 
 /// Reads so many bytes, or with None all that there are. False if the body wants no more.
@@ -159,7 +132,7 @@ async fn read(
         if count == 0 {
             return if length.is_none() { Ok(true) } else { Err(cut_short()) };
         }
-        if !body.add(&read[..count]).await? {
+        if !body.add(&read[..count]).await {
             return Ok(false);
         }
         stream.consume(count);
@@ -268,23 +241,5 @@ mod tests {
         let sent = "HTTP/1.1 503 Busy\r\nRETRY-after:  7 \r\nContent-Length: 11\r\n\r\n01234567890";
         let (reply, is_reusable) = reply(&mut sent.as_bytes(), &Method::GET, &Room::new(10)).await.unwrap();
         assert_eq!((reply.status.as_u16(), reply.retry_after().unwrap().as_secs(), is_reusable), (503, 7, false));
-    }
-
-    #[test]
-    fn a_request_has_its_host_and_length_and_the_authors_headers_win() {
-        let headers = HeaderMap::from_iter([(USER_AGENT, "mine".parse().unwrap())]);
-        let text = |method, url: &str, body: &str| {
-            String::from_utf8(request(&method, &url.parse().unwrap(), &headers, body.as_bytes())).unwrap()
-        };
-        let usual = "accept: */*\r\nuser-agent: mine\r\n";
-        assert_eq!(
-            text(Method::GET, "http://[::1]:81/a b?c#d", ""),
-            format!("GET /a%20b?c HTTP/1.1\r\nhost: [::1]:81\r\n{usual}\r\n")
-        );
-        assert_eq!(
-            text(Method::PUT, "https://h:443", ""),
-            format!("PUT / HTTP/1.1\r\nhost: h\r\n{usual}content-length: 0\r\n\r\n")
-        );
-        assert!(text(Method::DELETE, "http://h", "é").ends_with("content-length: 2\r\n\r\né"));
     }
 }

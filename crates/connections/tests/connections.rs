@@ -86,6 +86,8 @@ fn each_mistake_in_the_settings_is_named() {
         ("{type: http, url: 'https://h', token: \"a\\nb\"}", "holds a line break"),
         ("{type: http, url: 'https://h', headers: {'X Y': z}}", "is not a header name"),
         ("{type: http, url: 'https://h', ca: ca.pem}", "ca: ${file:PATH}"),
+        ("{type: http, url: 'https://h', cert: client.pem}", "cert: ${file:PATH}"),
+        ("{type: slack, token: t, cert_key: a-key}", "without its \"cert\""),
         ("{type: http, url: 'https://h', timeout: 0s}", "timeout of zero"),
         ("{type: http, url: 'https://h', signing_secret: 'v1,whsec_YWJj'}", "`whsec_` followed by base64"),
         ("{type: http, url: 'https://h', oauth: {client_id: a, client_secret: b}}", "needs a `token_url`"),
@@ -105,7 +107,7 @@ fn each_mistake_in_the_settings_is_named() {
 fn unset_variables_draw_no_error_about_their_shape() {
     for yaml in [
         "{type: http, url: '${A}', token: '${B}', ca: '${C}', signing_secret: '${D}', websocket_url: '${E}'}",
-        "{type: slack, webhook_url: '${A}'}",
+        "{type: slack, webhook_url: '${A}', cert: '${B}', cert_key: '${C}'}",
         "{type: bluescape, url: '${A}', oauth: {client_id: '${B}', redirect_uri: '${C}', refresh_token: '${D:-}'}}",
     ] {
         assert_eq!(build(yaml).err(), None);

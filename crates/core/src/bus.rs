@@ -77,6 +77,12 @@ pub trait Bus: Send + Sync {
         Ok((self.publish(event).await?, Vec::new()))
     }
 
+    /// Publishes the events of one request in their order, as [`Self::publish_by_type`] does each. The outcomes end
+    /// with the first error. A bus that can store all or none of them does so.
+    async fn publish_all(&self, events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
+        publish_each(self, events).await
+    }
+
     /// Does the slow part of a [`Self::declare`] ahead of it. What the consumer collects stays as it is.
     async fn prepare(&self, _consumer: &str) -> Result<(), BusError> {
         Ok(())
@@ -114,6 +120,21 @@ pub trait Bus: Send + Sync {
 
     /// Sends the last acks and disconnects.
     async fn close(&self);
+}
+
+/// What became of an event, and the consumers whose types left it out.
+pub type Routed = (Published, Vec<Arc<str>>);
+
+/// [`Bus::publish_all`], one event after another, so that a failure halfway leaves none ahead of its turn.
+pub async fn publish_each(bus: &(impl Bus + ?Sized), events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
+    let mut outcomes = Vec::with_capacity(events.len());
+    for event in events {
+        outcomes.push(bus.publish_by_type(event).await);
+        if outcomes.last().is_some_and(Result::is_err) {
+            break;
+        }
+    }
+    outcomes
 }
 
 /// Keeps events that a broker will not deliver.

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use crate::json::write_text;
-use crate::{Document, Json, Millis, Uid};
+use crate::{Document, Json, Millis, Uid, pattern};
 
 /// The envelope version that this release writes, in the `hookspanversion` attribute.
 pub const ENVELOPE_VERSION: u32 = 1;
@@ -46,6 +46,9 @@ pub struct Event {
     is_id_made_up: bool,
     origin: String,
     readers: Option<String>,
+    alias: Option<Box<str>>,
+    /// The JSON of the body that it was split from, and what that parses to.
+    payload: Option<Box<(String, OnceLock<Document>)>>,
     envelope: Bytes,
     data_at: Range<usize>,
     data: OnceLock<Document>,
@@ -76,6 +79,8 @@ struct Envelope<'a> {
     hookspanuid: Option<Uid>,
     hookspanorigin: Option<String>,
     hookspanreaders: Option<String>,
+    hookspanalias: Option<Box<str>>,
+    hookspanpayload: Option<String>,
     #[serde(borrow)]
     hookspanaccepted: Option<Cow<'a, str>>,
     #[serde(borrow)]
@@ -128,6 +133,8 @@ impl Event {
             is_id_made_up,
             origin: String::new(),
             readers: None,
+            alias: None,
+            payload: None,
             envelope: out.into(),
             data_at,
             data: data.into(),
@@ -159,6 +166,21 @@ impl Event {
         Self { readers: Some(readers), ..event }
     }
 
+    /// Gives it a second type that `types` can match, unless `alias` is empty.
+    pub fn with_alias(self, alias: &str) -> Self {
+        if alias.is_empty() {
+            self
+        } else {
+            Self { alias: Some(alias.into()), ..self.with_attribute("hookspanalias", alias) }
+        }
+    }
+
+    /// Keeps the JSON of the body that it was split from, which templates see as `payload`.
+    pub fn with_payload(self, json: &str) -> Self {
+        let payload = Some(Box::new((json.into(), OnceLock::new())));
+        Self { payload, ..self.with_attribute("hookspanpayload", json) }
+    }
+
     fn with_attribute(mut self, name: &str, value: &str) -> Self {
         let mut out = Vec::from(std::mem::take(&mut self.envelope));
         out.truncate(out.trim_ascii_end().len() - 1);
@@ -173,6 +195,8 @@ impl Event {
     /// The same event as a new acceptance, so that a bus which has the first takes it for a repeat.
     pub fn again(&self) -> Self {
         let event = Self::unparsed(self.attributes.clone(), &String::from_utf8_lossy(self.raw_data()));
+        let event = event.with_alias(self.alias.as_deref().unwrap_or_default());
+        let event = self.payload.iter().fold(event, |event, payload| event.with_payload(&payload.0));
         if self.origin.is_empty() { event } else { event.with_origin(&self.origin) }
     }
 
@@ -208,9 +232,22 @@ impl Event {
         let accepted = accepted.unwrap_or_else(Millis::now);
         let origin = envelope.hookspanorigin.unwrap_or_default();
         let is_id_made_up = attributes.id.parse() == Ok(uid);
-        let readers = envelope.hookspanreaders;
+        let (readers, alias) = (envelope.hookspanreaders, envelope.hookspanalias);
+        let payload = envelope.hookspanpayload.map(|json| Box::new((json, OnceLock::new())));
         let data = OnceLock::new();
-        Ok(Self { attributes, uid, accepted, is_id_made_up, origin, readers, envelope: bytes, data_at, data })
+        Ok(Self {
+            attributes,
+            uid,
+            accepted,
+            is_id_made_up,
+            origin,
+            readers,
+            alias,
+            payload,
+            envelope: bytes,
+            data_at,
+            data,
+        })
     }
 
     /// Reads a message taken off a bus. One that is no envelope becomes an [`UNREADABLE`] event,
@@ -247,6 +284,12 @@ impl Event {
         self.accepted
     }
 
+    /// Whether its type or its alias is among a pipeline's `types`.
+    pub fn is_among(&self, types: &[String]) -> bool {
+        pattern::takes(types, &self.attributes.kind)
+            || self.alias.as_ref().is_some_and(|alias| pattern::takes(types, alias))
+    }
+
     /// Whether [`Self::with_readers`] named this pipeline.
     pub fn has_reader(&self, pipeline: &str) -> bool {
         self.readers.iter().flat_map(|readers| readers.split(',')).any(|reader| reader == pipeline)
@@ -266,7 +309,7 @@ impl Event {
 
     /// About how much memory it takes. This parses the payload.
     pub fn bytes(&self) -> usize {
-        self.envelope.len() + self.document().bytes()
+        self.envelope.len() + self.document().bytes() + self.kept().map_or(0, Document::bytes)
     }
 
     /// The payload as JSON text, exactly as the sender wrote it.
@@ -277,6 +320,16 @@ impl Event {
     /// The payload.
     pub fn data(&self) -> Json<'_> {
         self.document().root()
+    }
+
+    /// See [`Self::with_payload`].
+    pub fn payload(&self) -> Option<Json<'_>> {
+        self.kept().map(Document::root)
+    }
+
+    fn kept(&self) -> Option<&Document> {
+        let (json, parsed) = self.payload.as_deref()?;
+        Some(parsed.get_or_init(|| Document::parse(json).unwrap_or_default()))
     }
 
     fn document(&self) -> &Document {
@@ -352,6 +405,15 @@ mod tests {
         let event = Event::from_bus("hello".into()).unwrap();
         assert_eq!(event.attributes().kind, UNREADABLE);
         assert_eq!(event.data().at("message").label(), "hello");
+    }
+
+    #[test]
+    fn an_alias_and_a_kept_payload_travel_with_an_event() {
+        let sent = event("1", "{}").with_alias("other").with_payload(r#"{"n":1.50}"#);
+        for read in [Event::decode(sent.envelope().clone()).unwrap(), sent.again()] {
+            assert_eq!(["other", "note.*", "else"].map(|kind| read.is_among(&[kind.into()])), [true, true, false]);
+            assert_eq!(read.payload().unwrap().at("n").label(), "1.50");
+        }
     }
 
     #[test]

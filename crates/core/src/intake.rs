@@ -11,6 +11,15 @@ pub trait Intake: Send + Sync {
     /// Returns once the event is durable, or is known to be a repeat or to have no reader.
     async fn accept(&self, event: Event) -> Result<Accepted, BusError>;
 
+    /// As [`Self::accept`], for the events of one request: see [`crate::Bus::publish_all`].
+    async fn accept_all(&self, events: Vec<Event>) -> Result<Vec<Accepted>, BusError> {
+        let mut outcomes = Vec::with_capacity(events.len());
+        for event in events {
+            outcomes.push(self.accept(event).await?);
+        }
+        Ok(outcomes)
+    }
+
     /// Keeps an event that the bus cannot carry as a dead letter in each pipeline that reads its
     /// source.
     async fn reject(&self, event: Event, cause: Cause) -> Result<(), StoreError>;

@@ -9,6 +9,7 @@ pub mod backoff;
 pub mod bus;
 pub mod event;
 pub mod failure;
+pub mod gaps;
 pub mod intake;
 pub mod json;
 pub mod lease;

@@ -13,7 +13,7 @@ pub struct Scope<'a> {
     pub event: Option<&'a crate::Attributes>,
     /// `data`.
     pub data: Option<Json<'a>>,
-    /// `payload`, in a webhook source's settings: the whole body, of which `data` may be one item.
+    /// `payload`: the whole webhook body, of which `data` may be one item.
     pub payload: Option<Json<'a>>,
     /// `steps`: the outputs of the steps so far, by id.
     pub steps: Option<&'a Map<String, Value>>,
@@ -24,8 +24,8 @@ pub struct Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    /// The scope with `event` and `data`.
+    /// The scope with `event` and `data`, and `payload` if that was kept.
     pub fn of(event: &'a Event) -> Self {
-        Self { event: Some(event.attributes()), data: Some(event.data()), ..Self::default() }
+        Self { event: Some(event.attributes()), data: Some(event.data()), payload: event.payload(), ..Self::default() }
     }
 }

@@ -12,6 +12,12 @@ pub trait Step: Send + Sync {
     /// The name of the connection it calls, if any.
     fn connection(&self) -> Option<&str>;
 
+    /// The paths that its settings read, such as `["steps", "made", "body"]`. Those under `steps` will do.
+    /// The engine does not run a step that would read one of the [`crate::gaps`].
+    fn reads(&self) -> Vec<Vec<String>> {
+        Vec::new()
+    }
+
     /// Makes one attempt. The value is what `steps.<id>` then holds.
     ///
     /// It must not sleep for long: a longer wait is a [`Failure::Throttled`].

@@ -9,10 +9,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::OptionFuture;
+use hookspan_core::bus::Routed;
 use hookspan_core::intake::Accepted;
 use hookspan_core::{BusError, Cause, ConsumerSpec, Event, Intake, Millis, Outcome, Published, StoreError};
 use metrics::{Counter, counter};
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
 use crate::pipeline::Refusal;
 use crate::records::{self, Dead, Kind, Progress};
@@ -25,7 +27,7 @@ const LONGEST_SHUT: Duration = Duration::from_secs(3);
 type Readers = Option<Vec<String>>;
 
 struct Entrance {
-    /// In the order in which `accept` indexes them.
+    /// In the order in which `note` indexes them.
     counters: [Counter; 4],
     /// Each publish holds it for reading.
     readers: Arc<RwLock<Readers>>,
@@ -99,37 +101,46 @@ impl Shut {
     }
 }
 
-impl Engine {
-    async fn publish(&self, event: Event, entrance: Option<&Entrance>) -> Result<Published, BusError> {
-        let readers = match entrance.map(|entrance| (entrance.readers.try_read(), entrance)) {
-            None => None,
-            Some((Ok(readers), _)) => Some(readers),
-            Some((Err(_), entrance)) => {
-                let readers = Box::pin(tokio::time::timeout(LONGEST_SHUT, entrance.readers.read())).await;
-                Some(readers.map_err(|_| BusError::Unavailable("it is busy with a change of pipelines".into()))?)
-            }
-        };
-        let event = Arc::new(match readers.as_deref() {
-            Some(Some(readers)) => event.with_readers(readers),
-            _ => event,
-        });
-        let result = self.parts.bus.publish_by_type(event.clone()).await.map(|(published, left_out)| {
-            for setup in left_out.iter().filter(|_| published == Published::Stored).filter_map(|name| self.setup(name))
-            {
-                setup.skipped(std::slice::from_ref(&event), &Refusal::Type);
-            }
-            published
-        });
-        tracing::debug!(source = event.attributes().source, event_id = event.attributes().id, outcome = ?result, "received");
-        result
+impl Entrance {
+    /// Waits while it is shut.
+    async fn enter(&self) -> Result<RwLockReadGuard<'_, Readers>, BusError> {
+        if let Ok(readers) = self.readers.try_read() {
+            return Ok(readers);
+        }
+        let readers = Box::pin(tokio::time::timeout(LONGEST_SHUT, self.readers.read())).await;
+        readers.map_err(|_| BusError::Unavailable("it is busy with a change of pipelines".into()))
     }
 }
 
-#[async_trait]
-impl Intake for Engine {
-    async fn accept(&self, event: Event) -> Result<Accepted, BusError> {
-        let entrance = self.entrances.0.read().get(&event.attributes().source).cloned();
-        let (index, result) = match self.publish(event, entrance.as_deref()).await {
+/// An event as it goes on the bus.
+fn stamped(event: Event, readers: Option<&Readers>) -> Arc<Event> {
+    Arc::new(match readers {
+        Some(Some(readers)) => event.with_readers(readers),
+        _ => event,
+    })
+}
+
+impl Engine {
+    fn entrance(&self, event: &Event) -> Option<Arc<Entrance>> {
+        self.entrances.0.read().get(&event.attributes().source).cloned()
+    }
+
+    /// Counts and logs what became of an event.
+    fn note(
+        &self,
+        event: &Arc<Event>,
+        entrance: Option<&Entrance>,
+        outcome: Result<Routed, BusError>,
+    ) -> Result<Accepted, BusError> {
+        let outcome = outcome.map(|(published, left_out)| {
+            for setup in left_out.iter().filter(|_| published == Published::Stored).filter_map(|name| self.setup(name))
+            {
+                setup.skipped(std::slice::from_ref(event), &Refusal::Type);
+            }
+            published
+        });
+        tracing::debug!(source = event.attributes().source, event_id = event.attributes().id, ?outcome, "received");
+        let (index, result) = match outcome {
             Ok(Published::Stored) => (0, Ok(Accepted::Queued)),
             Ok(Published::Duplicate) => (1, Ok(Accepted::Duplicate)),
             Ok(Published::Unrouted) => (2, Ok(Accepted::Unrouted)),
@@ -139,6 +150,31 @@ impl Intake for Engine {
         };
         entrance.inspect(|entrance| entrance.counters[index].increment(1));
         result
+    }
+}
+
+#[async_trait]
+impl Intake for Engine {
+    async fn accept(&self, event: Event) -> Result<Accepted, BusError> {
+        let entrance = self.entrance(&event);
+        let readers = match OptionFuture::from(entrance.as_deref().map(Entrance::enter)).await.transpose() {
+            Ok(readers) => readers,
+            Err(shut) => return self.note(&event.into(), entrance.as_deref(), Err(shut)),
+        };
+        let event = stamped(event, readers.as_deref());
+        self.note(&event, entrance.as_deref(), self.parts.bus.publish_by_type(event.clone()).await)
+    }
+
+    async fn accept_all(&self, events: Vec<Event>) -> Result<Vec<Accepted>, BusError> {
+        let entrance = events.first().and_then(|event| self.entrance(event));
+        let readers = OptionFuture::from(entrance.as_deref().map(Entrance::enter)).await.transpose();
+        let named = readers.as_ref().ok().and_then(Option::as_deref);
+        let events: Vec<_> = events.into_iter().map(|event| stamped(event, named)).collect();
+        let outcomes = match &readers {
+            Ok(_) => self.parts.bus.publish_all(events.clone()).await,
+            Err(shut) => vec![Err(shut.clone())],
+        };
+        events.iter().zip(outcomes).map(|(event, outcome)| self.note(event, entrance.as_deref(), outcome)).collect()
     }
 
     async fn reject(&self, event: Event, cause: Cause) -> Result<(), StoreError> {

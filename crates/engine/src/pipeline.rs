@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::event::UNREADABLE;
-use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid, pattern};
+use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid};
 use hookspan_template::{Escape, EvalError, Expression, Template};
 
 pub struct Pipeline {
@@ -133,7 +133,7 @@ impl Pipeline {
             let cause = Cause::new("the bus held a message that is not a CloudEvents JSON envelope");
             return Err(Refusal::Broken { setting: "from", cause });
         }
-        if !pattern::takes(&self.types, &attributes.kind) {
+        if !event.is_among(&self.types) {
             return Err(Refusal::Type);
         }
 

@@ -1,68 +1,92 @@
-//! `retry_when` and `fail_when`: the operator's own reading of a reply.
+//! `retry_when`, `fail_when` and `ok_when`: the operator's own reading of a reply.
 
-use hookspan_connections::Reply;
-use hookspan_core::{Cause, Failure, Scope};
+use hookspan_connections::{Answer, Reply, Unread};
+use hookspan_core::{Cause, Failure, Scope, gaps};
 use hookspan_template::Expression;
 use serde_json::{Map, Value, json};
 
+/// In the order of their rank.
 pub struct Conditions {
     pub retry_when: Option<Expression>,
     pub fail_when: Option<Expression>,
+    pub ok_when: Option<Expression>,
 }
 
 impl Conditions {
-    /// Puts the conditions before `usual`, which is how the reply would be sorted without them.
-    pub fn judge<T>(&self, reply: &Reply, scope: &Scope, usual: Result<T, Failure>) -> Result<T, Failure> {
-        if self.retry_when.is_none() && self.fail_when.is_none() {
+    /// Puts the conditions before `usual`, which is how the answer would be sorted without them.
+    pub fn judge(&self, answer: &Answer, scope: &Scope, usual: Result<(), Failure>) -> Result<(), Failure> {
+        let ok_when = self.ok_when.as_ref().filter(|_| usual.is_err());
+        if self.retry_when.is_none() && self.fail_when.is_none() && ok_when.is_none() {
             return usual;
         }
-        let seen = describe(reply);
+        let (reply, seen) = (head(answer), describe(answer));
         let extra = [scope.extra, &[("reply", &seen)]].concat();
         let scope = Scope { extra: &extra, ..*scope };
-        let holds = |name, condition: &Option<Expression>| {
+        let holds = |name, condition: Option<&Expression>| -> Result<_, Failure> {
             let Some(condition) = condition else { return Ok(None) };
-            match condition.test(&scope) {
-                Ok(true) => Ok(Some(Cause::new(format_args!(
-                    "{name} `{}` holds for HTTP {}: {}",
-                    condition.source(),
-                    reply.status,
-                    seen["body"]
-                )))),
-                Ok(false) => Ok(None),
-                // A proxy's error page lacks the fields that the condition reads, and is still worth a retry.
-                Err(_) if usual.is_err() => Ok(None),
-                Err(error) => Err(Failure::permanent(format!("{name}: {error}"))),
-            }
+            let held = match answer {
+                Err(unread) if reads_body(condition) => Err(unread.failure()),
+                _ => condition.test(&scope).map_err(|error| Failure::permanent(format!("{name}: {error}"))),
+            };
+            // A proxy's error page lacks the fields that the condition reads, and is still worth a retry.
+            let held = held.or_else(|failure| if usual.is_err() { Ok(false) } else { Err(failure) })?;
+            let (source, status) = (condition.source(), reply.status);
+            Ok(held.then(|| Cause::new(format_args!("{name} `{source}` holds for HTTP {status}: {}", seen["body"]))))
         };
-        if let Some(cause) = holds("retry_when", &self.retry_when)? {
+        if let Some(cause) = holds("retry_when", self.retry_when.as_ref())? {
             return match usual {
-                Ok(_) | Err(Failure::Permanent(_)) => Err(Failure::Retry { cause, after: reply.retry_after() }),
+                Ok(()) | Err(Failure::Permanent(_)) => Err(Failure::Retry { cause, after: reply.retry_after() }),
                 // These retry already, and also rest the connection or refresh its token.
                 Err(failure) => Err(failure),
             };
         }
-        holds("fail_when", &self.fail_when)?.map_or(usual, |cause| Err(Failure::Permanent(cause)))
+        if let Some(cause) = holds("fail_when", self.fail_when.as_ref())? {
+            return Err(Failure::Permanent(cause));
+        }
+        holds("ok_when", ok_when)?.map_or(usual, |_| Ok(()))
+    }
+}
+
+fn reads_body(condition: &Expression) -> bool {
+    condition.references().iter().any(|path| path.iter().zip(["reply", "body"]).all(|(one, other)| one == other))
+}
+
+/// The status and the headers.
+pub fn head(answer: &Answer) -> &Reply {
+    answer.as_ref().unwrap_or_else(|unread| &unread.head)
+}
+
+/// How a reply is sorted by its status alone. Only a look-up whose result is wanted is made again.
+pub fn by_status(unread: &Unread, wants_output: bool) -> Result<(), Failure> {
+    unread.head.check()?;
+    match unread.failure() {
+        again @ Failure::Retry { .. } if wants_output => Err(again),
+        _ => Ok(()),
     }
 }
 
 /// A reply as templates and conditions see it: `status`, `headers` and `body`.
-pub fn describe(reply: &Reply) -> Value {
+pub fn describe(answer: &Answer) -> Value {
+    let reply = head(answer);
     let mut headers = Map::new();
     for (name, value) in reply.headers.iter() {
         let value = String::from_utf8_lossy(value);
-        match headers.entry(name.to_ascii_lowercase()).or_insert(Value::Null) {
+        match headers.entry(name).or_insert(Value::Null) {
             Value::String(earlier) => earlier.extend([", ", &value]),
             first => *first = value.into(),
         }
     }
-    let text = reply.text();
-    let text = text.trim_start_matches('\u{feff}');
-    // Services often send JSON under another type. A bare `123` is JSON only if its type says so.
-    let is_json = text.trim_start().starts_with(['{', '['])
-        || headers.get("content-type").and_then(Value::as_str).is_some_and(|kind| kind.contains("json"));
-    let body = is_json.then(|| serde_json::from_str(text).ok()).flatten().unwrap_or_else(|| Value::from(text));
+    let says_json = headers.get("content-type").and_then(Value::as_str).is_some_and(|kind| kind.contains("json"));
     let mut seen = json!({"status": reply.status.as_u16()});
-    (seen["headers"], seen["body"]) = (headers.into(), body);
+    seen["headers"] = headers.into();
+    match answer {
+        Ok(reply) => {
+            // Services often send JSON under another type. A bare `123` is JSON only if its type says so.
+            let json = reply.parsed().filter(|json| says_json || json.is_object() || json.is_array());
+            seen["body"] = json.unwrap_or_else(|| reply.text().into());
+        }
+        Err(unread) => gaps::mark(&mut seen, &[vec!["body".into()]], unread.cause().as_str()),
+    }
     seen
 }
 
@@ -70,11 +94,27 @@ pub fn describe(reply: &Reply) -> Value {
 mod tests {
     use super::*;
 
-    fn sorted(retry_when: &str, fail_when: &str, status: u16, body: &'static str) -> &'static str {
-        let [retry_when, fail_when] = [retry_when, fail_when].map(|source| Expression::parse(source).ok());
+    fn judged(conditions: [&str; 3], status: u16, body: &'static str) -> &'static str {
+        let [retry_when, fail_when, ok_when] = conditions.map(|source| Expression::parse(source).ok());
         let reply = Reply { status: status.try_into().unwrap(), body: body.into(), ..Reply::default() };
-        let outcome = Conditions { retry_when, fail_when }.judge(&reply, &Scope::default(), reply.check());
+        let usual = reply.check();
+        let outcome = Conditions { retry_when, fail_when, ok_when }.judge(&Ok(reply), &Scope::default(), usual);
         outcome.map_or_else(|failure| failure.label(), |()| "ok")
+    }
+
+    fn sorted(retry_when: &str, fail_when: &str, status: u16, body: &'static str) -> &'static str {
+        judged([retry_when, fail_when, ""], status, body)
+    }
+
+    #[test]
+    fn ok_when_makes_any_failure_a_success_and_ranks_last() {
+        assert_eq!([404, 401, 429, 503].map(|status| judged(["", "", "reply.status > 400"], status, "")), ["ok"; 4]);
+        assert_eq!(judged(["true", "true", "true"], 404, ""), "retry");
+        assert_eq!(judged(["false", "true", "true"], 404, ""), "permanent");
+        assert_eq!(
+            [200, 404, 503].map(|status| judged(["", "", "reply.body.exists"], status, "")),
+            ["ok", "permanent", "retry"]
+        );
     }
 
     #[test]

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use hookspan_config::{At, Diagnostics, Node, OneOrMany};
-use hookspan_connections::{Connection, HeaderName, HeaderValue, Method, Reply, Request, check_path};
+use hookspan_connections::{Answer, Connection, HeaderName, HeaderValue, Method, Request, check_path};
 use hookspan_core::{Failure, Scope, Secret, Step, StepContext};
 use hookspan_template::{Escape, Expression, Template, Tree};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::conditions::{Conditions, describe};
+use crate::conditions::{Conditions, by_status, describe};
 use crate::settings::{Pairs, at_most_one};
 use crate::{Context, Settings};
 
@@ -33,6 +33,8 @@ pub struct HttpStep {
     method: Option<At<String>>,
     /// The path below the connection's `url`. Each value in it is percent-encoded.
     path: Option<At<Template>>,
+    /// In place of `path`: a whole URL, such as one that the event gives. It must lie under the connection's `url`.
+    url: Option<At<Template>>,
     /// Query parameters. A list repeats its name.
     query: Option<Fields>,
     /// Headers, in addition to the connection's. `Idempotency-Key` is sent unless it is given here.
@@ -47,6 +49,8 @@ pub struct HttpStep {
     retry_when: Option<Expression>,
     /// Make a dead letter if this holds and `retry_when` does not.
     fail_when: Option<Expression>,
+    /// Count the reply as a success if this holds and the other two do not.
+    ok_when: Option<Expression>,
 }
 
 type Fields = Pairs<OneOrMany<Template>>;
@@ -58,11 +62,17 @@ enum Body {
     Text(Template),
 }
 
+enum Target {
+    Connection,
+    Path(Template),
+    Url(Template),
+}
+
 struct Call {
     connection: Arc<Connection>,
     method: Method,
-    path: Option<Template>,
-    /// Whether the path's last segment is a value, which must then not be blank.
+    target: Target,
+    /// Whether the target's last segment is a value, which must then not be blank.
     ends_in_value: bool,
     query: Option<Fields>,
     headers: Vec<(HeaderName, Template)>,
@@ -92,19 +102,27 @@ impl Settings for HttpStep {
                 .help("write it as YAML under \"json\"");
         }
         let body = self.json.map(Body::Json).or(self.form.map(Body::Form)).or(self.body.map(Body::Text));
+        at_most_one(node, &["path", "url"], d);
+        let connection = context.connections.resolve(&self.connection, &[], d)?;
+        if let Some(url) = self.url.as_ref().filter(|url| !url.is_placeholder())
+            && let Some(Err(problem)) = url.constant().map(|url| connection.path_to(url))
+        {
+            d.error(&url.position, problem).help("for a path below it, write \"path\"");
+        }
+        let target = self.path.map(|path| Target::Path(path.value)).or(self.url.map(|url| Target::Url(url.value)));
         Some(Call {
-            connection: context.connections.resolve(&self.connection, &[], d)?,
+            connection,
             method: method?,
-            path: self.path.map(|path| path.value),
-            ends_in_value: node
-                .get("path")
-                .and_then(Node::as_str)
-                .map(route)
-                .is_some_and(|route| route.ends_with("}}") && !route.contains("{{/")),
+            ends_in_value: match &target {
+                Some(Target::Url(whole)) if whole.is_single_expression() => false,
+                _ => (node.get("path").or(node.get("url")).and_then(Node::as_str).map(route))
+                    .is_some_and(|route| route.ends_with("}}") && !route.contains("{{/")),
+            },
+            target: target.unwrap_or(Target::Connection),
             query: self.query,
             headers,
             body: body.unwrap_or(Body::None),
-            conditions: Conditions { retry_when: self.retry_when, fail_when: self.fail_when },
+            conditions: Conditions { retry_when: self.retry_when, fail_when: self.fail_when, ok_when: self.ok_when },
         })
     }
 }
@@ -153,16 +171,25 @@ fn render_fields<'a>(fields: &'a Fields, scope: &Scope) -> Result<Vec<(&'a str, 
 }
 
 impl Call {
+    fn path(&self, scope: &Scope) -> Result<String, Failure> {
+        let (setting, path) = match &self.target {
+            Target::Connection => return Ok(String::new()),
+            Target::Path(path) => ("path", path.render(scope, Escape::Url)?),
+            Target::Url(url) => {
+                let path = self.connection.path_to(&url.render_url(scope)?);
+                ("url", path.map_err(|problem| Failure::permanent(format!("\"url\": {problem}")))?)
+            }
+        };
+        // `DELETE /items/` would be about the whole collection.
+        if self.ends_in_value && (route(&path).is_empty() || route(&path).ends_with('/')) {
+            return Err(Failure::permanent(format!("the last segment of \"{setting}\" is blank for this event")));
+        }
+        Ok(path)
+    }
+
     fn request(&self, context: &StepContext) -> Result<Request, Failure> {
         let scope = &context.scope;
-        let path = self.path.as_ref().map(|path| path.render(scope, Escape::Url)).transpose()?;
-        // `DELETE /items/` would be about the whole collection.
-        if self.ends_in_value
-            && path.as_deref().map(route).is_some_and(|route| route.is_empty() || route.ends_with('/'))
-        {
-            return Err(Failure::permanent("the last segment of \"path\" is blank for this event"));
-        }
-        let mut request = with_idempotency_key(Request::new(self.method.clone(), path.unwrap_or_default()), context)?;
+        let mut request = with_idempotency_key(Request::new(self.method.clone(), self.path(scope)?), context)?;
         if let Some(query) = &self.query {
             request =
                 render_fields(query, scope)?.iter().fold(request, |so_far, (name, text)| so_far.query(name, text));
@@ -193,13 +220,17 @@ impl Step for Call {
     }
 
     async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {
-        let sort = |reply: &Reply| {
-            // A made-up reply lacks the fields that the conditions read.
-            if !(self.connection.is_offline() && reply.body == MADE_UP) {
-                self.conditions.judge(reply, &context.scope, reply.check())?;
+        let sort = |answer: &Answer| {
+            match answer {
+                // A made-up reply lacks the fields that the conditions read.
+                Ok(reply) if self.connection.is_offline() && reply.body == MADE_UP => {}
+                Ok(reply) => self.conditions.judge(answer, &context.scope, reply.check())?,
+                Err(unread) => {
+                    self.conditions.judge(answer, &context.scope, by_status(unread, context.wants_output))?
+                }
             }
-            Ok(if context.wants_output { describe(reply) } else { Value::Null })
+            Ok(if context.wants_output || answer.is_err() { describe(answer) } else { Value::Null })
         };
-        self.connection.call(self.request(context)?, context.trace, sort).await
+        self.connection.exchange(self.request(context)?, context.trace, sort).await
     }
 }

@@ -72,6 +72,7 @@ pub struct Health {
     unauthorized: Counter,
     invalid: Counter,
     unavailable: Counter,
+    handshakes: Counter,
     errors: [Counter; Reason::ALL.len()],
     state: Mutex<(bool, Option<Cause>)>,
     /// When each kind of complaint was last logged.
@@ -81,6 +82,10 @@ pub struct Health {
 impl Health {
     pub fn describe() {
         describe_gauge!("hookspan_source_up", "1 if the source can bring in events. A standby replica reports 1.");
+        describe_counter!(
+            "hookspan_handshakes_total",
+            "Checks of a webhook's URL that were answered, and made no event."
+        );
         describe_counter!("hookspan_source_errors_total", "Faults of a source, by reason.");
     }
 
@@ -95,6 +100,7 @@ impl Health {
             unauthorized: received("unauthorized"),
             invalid: received("invalid"),
             unavailable: received("unavailable"),
+            handshakes: counter!("hookspan_handshakes_total", "source" => name.clone()),
             errors: Reason::ALL.map(errors),
             state: Mutex::default(),
             complained: Mutex::default(),
@@ -142,23 +148,36 @@ impl Health {
 
     /// Counts and logs a request that never reached the intake.
     pub fn refused(&self, status: http::StatusCode, reason: &str) {
-        let (counter, outcome) = match status.as_u16() {
+        let (counter, kind) = match status.as_u16() {
             401 => (&self.unauthorized, "unauthorized"),
+            405 => (&self.invalid, "method"),
             503 => (&self.unavailable, "unavailable"),
             _ => (&self.invalid, "invalid"),
         };
         counter.increment(1);
-        self.complain(outcome, format_args!("refused a webhook with {}: {reason}", status.as_u16()));
+        self.complain(kind, format_args!("refused a webhook with {}: {reason}", status.as_u16()));
+    }
+
+    /// Counts and logs a check of the URL that was answered.
+    pub fn was_checked(&self, method: &http::Method) {
+        self.handshakes.increment(1);
+        if self.is_news("handshake") {
+            tracing::info!(source = self.name, %method, "answered a check of the URL");
+        }
     }
 
     /// Logs a warning, unless one of its kind was logged just now.
     pub fn complain(&self, kind: &'static str, problem: impl Display) {
-        let mut complained = self.complained.lock();
-        complained.retain(|(_, at)| at.elapsed() < QUIET_AFTER_COMPLAINT);
-        if complained.iter().all(|(logged, _)| *logged != kind) {
-            complained.push((kind, Instant::now()));
-            drop(complained);
+        if self.is_news(kind) {
             tracing::warn!(source = self.name, "{}", Cause::new(problem));
         }
+    }
+
+    fn is_news(&self, kind: &'static str) -> bool {
+        let mut complained = self.complained.lock();
+        complained.retain(|(_, at)| at.elapsed() < QUIET_AFTER_COMPLAINT);
+        let is_news = complained.iter().all(|(logged, _)| *logged != kind);
+        complained.extend(is_news.then(|| (kind, Instant::now())));
+        is_news
     }
 }

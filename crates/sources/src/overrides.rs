@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::health::{Health, Reason};
 
 /// Templates for the event's attributes. They see `data`, the defaults in `event`, and for a webhook
-/// `headers` in lower case. One that fails falls back to the default, and is logged and counted.
+/// `query` and `headers` in lower case. One that fails falls back to the default, and is logged and counted.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(rename = "EventAttributes")]
@@ -40,6 +40,10 @@ impl Overrides {
     /// Whether any template reads `name`.
     pub fn reads(&self, name: &str) -> bool {
         self.templates().iter().filter_map(|(_, template)| *template).any(|template| reads(template, name))
+    }
+
+    pub fn sets_type(&self) -> bool {
+        self.kind.is_some()
     }
 
     /// Whether the `id` template reads `name`.

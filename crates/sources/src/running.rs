@@ -53,6 +53,9 @@ pub(crate) struct Running {
 }
 
 impl Sources {
+    /// Longer than proxies keep a spare connection: nginx and AWS's load balancer for one minute, Google's for ten.
+    pub const IDLE_TIMEOUT: Duration = Duration::from_secs(11 * 60);
+
     pub fn new(options: Options) -> Arc<Self> {
         Health::describe();
         let (ingress_up, closed) = Default::default();
@@ -97,8 +100,18 @@ impl Sources {
 
     /// Answers `/hooks/…` until `stop`, and returns when the last request has its answer.
     pub async fn serve(self: Arc<Self>, listener: TcpListener, stop: CancellationToken) {
+        self.serve_with_idle_timeout(listener, Self::IDLE_TIMEOUT, stop).await;
+    }
+
+    /// As [`Self::serve`], with another limit on the time between a connection's requests.
+    pub async fn serve_with_idle_timeout(
+        self: Arc<Self>,
+        listener: TcpListener,
+        idle: Duration,
+        stop: CancellationToken,
+    ) {
         self.ingress_up.cancel();
-        ingress::serve(self, listener, stop).await;
+        ingress::serve(self, listener, idle, stop).await;
     }
 
     /// Stops the subscriptions and registrations, and hands their leases back.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use hookspan_config::Node;
 use hookspan_core::Event;
-use http::HeaderMap;
+use http::{HeaderMap, Request};
 
 use crate::Context;
 use crate::subscription::Subscription;
-use crate::webhook::{self, Post, Webhook};
+use crate::webhook::{Post, Reading, Webhook};
 
 /// One entry under `sources:`.
 pub struct Source {
@@ -63,14 +63,31 @@ impl Source {
         Some(format!(r#"curl {url} -H 'Content-Type: application/json' -d '{{"message":"hello"}}'"#))
     }
 
+    /// Whether its events carry the `payload` that they were split from.
+    pub fn keeps_payload(&self) -> bool {
+        self.webhook().is_some_and(Webhook::keeps_payload)
+    }
+
     /// The events that a payload would make. Nothing is verified.
     pub fn events_of(&self, payload: &[u8], headers: &HeaderMap) -> Result<Vec<Event>, String> {
+        self.events_of_request(payload, headers, "")
+    }
+
+    /// As [`Self::events_of`], for a payload that is posted to a URL with this query.
+    pub fn events_of_request(&self, payload: &[u8], headers: &HeaderMap, query: &str) -> Result<Vec<Event>, String> {
         match &self.input {
-            Input::Webhook(webhook) => match webhook.read(&self.name, payload, headers, None) {
-                Ok(webhook::Reading::Events(events)) => Ok(events),
-                Ok(webhook::Reading::Handshake(_)) => Ok(Vec::new()),
-                Err(refusal) => Err(refusal.reason),
-            },
+            Input::Webhook(webhook) => {
+                let request = Request::post(format!("/?{query}")).body(()).map_err(|error| error.to_string())?;
+                let (mut head, ()) = request.into_parts();
+                head.headers.clone_from(headers);
+                if webhook.handshake(&head, payload).is_some() {
+                    return Ok(Vec::new());
+                }
+                match webhook.read(&self.name, payload, &head, None).map_err(|refusal| refusal.reason)? {
+                    Reading::Events(events, _) => Ok(events),
+                    Reading::Handshake(_) => Ok(Vec::new()),
+                }
+            }
             Input::Subscription(subscription) => subscription.events_of(&self.name, payload),
         }
     }

@@ -14,15 +14,9 @@ pub enum Escape {
     None,
     /// Slack's `mrkdwn`: `&`, `<` and `>` become entities.
     Slack,
-    /// Slack's `markdown` block, which shows an entity in code as it is spelled. So the value stays as it is,
-    /// but for an invisible space after each `<` that could open a mention.
-    SlackMarkdown,
     /// One path segment or query part, percent-encoded. No encoding makes the segments `.` and
     /// `..` harmless, so whoever builds the URL must refuse those.
     Url,
-    /// A URL whose start is a value. That value is kept, and so is a path put after it, as in
-    /// `{{base}}{{path}}`. Every other is encoded as for [`Escape::Url`].
-    UrlFromValue,
     /// A header's value: control characters become spaces.
     Header,
     /// One line of a log: control characters are spelled out, as in `\n`.
@@ -32,24 +26,21 @@ pub enum Escape {
 impl Escape {
     /// Escapes one value.
     pub fn apply(self, value: &str) -> String {
-        let mut out = String::with_capacity(value.len());
-        self.push(&mut out, value);
-        out
+        Place::Plain(self).apply(value)
     }
 
     /// What is left of this escape inside `{{{triple}}}` braces.
     pub(crate) fn opted_out(self) -> Self {
         match self {
-            Self::Slack | Self::SlackMarkdown | Self::UrlFromValue | Self::Log => Self::None,
+            Self::Slack | Self::Log => Self::None,
             kept => kept,
         }
     }
 
-    pub(crate) fn push(self, out: &mut String, value: &str) {
+    fn push(self, out: &mut String, value: &str) {
         match self {
             Self::None => out.push_str(value),
-            Self::UrlFromValue if out.trim().is_empty() || is_path_of(out, value) => out.push_str(value),
-            Self::Url | Self::UrlFromValue => out.extend(utf8_percent_encode(value, RESERVED)),
+            Self::Url => out.extend(utf8_percent_encode(value, RESERVED)),
             Self::Header => out.extend(value.chars().map(|c| if c.is_control() && c != '\t' { ' ' } else { c })),
             Self::Slack => {
                 part_from_bracket(out, value);
@@ -62,13 +53,6 @@ impl Escape {
                     }
                 }
             }
-            Self::SlackMarkdown => {
-                part_from_bracket(out, value);
-                for (at, c) in value.char_indices() {
-                    out.push(c);
-                    out.extend((c == '<' && may_mention(&value[at + 1..])).then_some(INVISIBLE_SPACE));
-                }
-            }
             Self::Log => {
                 for c in value.chars() {
                     if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
@@ -76,6 +60,46 @@ impl Escape {
                     } else {
                         out.push(c);
                     }
+                }
+            }
+        }
+    }
+}
+
+/// Escapes one value as [`crate::Template::render_markdown`] does.
+pub fn escape_markdown(value: &str) -> String {
+    Place::Markdown.apply(value)
+}
+
+/// Every place that a value can land in. Programs match on [`Escape`], so that cannot grow.
+#[derive(Clone, Copy)]
+pub(crate) enum Place {
+    Plain(Escape),
+    Markdown,
+    UrlFromValue,
+}
+
+impl Place {
+    pub fn apply(self, value: &str) -> String {
+        let mut out = String::with_capacity(value.len());
+        self.push(&mut out, value);
+        out
+    }
+
+    pub fn opted_out(self) -> Self {
+        Self::Plain(if let Self::Plain(escape) = self { escape.opted_out() } else { Escape::None })
+    }
+
+    pub fn push(self, out: &mut String, value: &str) {
+        match self {
+            Self::Plain(escape) => escape.push(out, value),
+            Self::UrlFromValue if out.trim().is_empty() || is_path_of(out, value) => out.push_str(value),
+            Self::UrlFromValue => Escape::Url.push(out, value),
+            Self::Markdown => {
+                part_from_bracket(out, value);
+                for (at, c) in value.char_indices() {
+                    out.push(c);
+                    out.extend((c == '<' && may_mention(&value[at + 1..])).then_some(INVISIBLE_SPACE));
                 }
             }
         }

@@ -16,7 +16,7 @@ mod tree;
 mod view;
 
 pub use error::{EvalError, SyntaxError};
-pub use escape::Escape;
+pub use escape::{Escape, escape_markdown};
 pub use expression::Expression;
 pub use literal::literal;
 pub use text::Template;

@@ -80,6 +80,7 @@ impl<'a> View<'a> {
                 _ => return None,
             })),
             Self::Event(event) if key == "data" => Some(event.data().into()),
+            Self::Event(event) if key == "payload" => event.payload().map(Self::from),
             Self::Event(event) => Self::Attributes(event.attributes()).get(key),
             Self::Root(scope) => match key {
                 "event" => scope.event.map(Self::Attributes),
@@ -118,7 +119,9 @@ impl<'a> View<'a> {
             Self::Map(fields) => fields.keys().map(String::as_str).collect(),
             Self::PayloadObject(object) => object.fields().map(|(name, _)| name).collect(),
             Self::Attributes(_) => ATTRIBUTES.into(),
-            Self::Event(_) => ATTRIBUTES.into_iter().chain(["data"]).collect(),
+            Self::Event(event) => {
+                ATTRIBUTES.into_iter().chain(["data"]).chain(event.payload().map(|_| "payload")).collect()
+            }
             Self::Root(scope) => (["event", "data", "payload", "steps", "events"].into_iter())
                 .chain(scope.extra.iter().map(|(name, _)| *name))
                 .filter(|name| self.get(name).is_some())

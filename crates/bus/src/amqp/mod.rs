@@ -26,6 +26,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use hookspan_core::bus::Rescuer;
+use hookspan_core::bus::Routed;
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -35,7 +36,7 @@ use self::layout::Layout;
 use self::link::Link;
 use self::overflow::Overflow;
 use self::presence::Presences;
-use self::publisher::{Job, Publisher};
+use self::publisher::{BATCH, Job, Publisher};
 use self::reader::QueueReader;
 use self::stamp::Stamp;
 use self::uplink::{Uplink, not_connected};
@@ -148,6 +149,19 @@ impl Broker {
     }
 }
 
+impl AmqpBus {
+    /// Queues an event for the publisher, and gives the wait for its confirm.
+    async fn hand_in(&self, event: Arc<Event>) -> Result<impl Future<Output = Result<Routed, BusError>>, BusError> {
+        self.broker.require_open()?;
+        let Route { readers, left_out, tenures } = self.broker.routes.route(&event);
+        self.broker.feeds.echoes.expect(&event, readers.len());
+        let stamp = event.dedupe_key().map(|_| Stamp::now(tenures.position()));
+        let (outcome, published) = oneshot::channel();
+        self.jobs.send(Job { event, readers, stamp, outcome }).await.map_err(|_| not_connected())?;
+        Ok(async { Ok(by_type(published.await.map_err(|_| not_connected())??, left_out)) })
+    }
+}
+
 #[async_trait]
 impl Bus for AmqpBus {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
@@ -155,17 +169,29 @@ impl Bus for AmqpBus {
     }
 
     async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
-        self.broker.require_open()?;
-        let Route { readers, left_out, tenures } = self.broker.routes.route(event.attributes());
-        self.broker.feeds.echoes.expect(&event, readers.len());
-        let stamp = event.dedupe_key().map(|_| Stamp::now(tenures.position()));
-        let (outcome, published) = oneshot::channel();
-        within(PUBLISH_PATIENCE, "RabbitMQ", async {
-            self.jobs.send(Job { event, readers, stamp, outcome }).await.map_err(|_| not_connected())?;
-            published.await.map_err(|_| not_connected())?
-        })
-        .await
-        .map(|published| by_type(published, left_out))
+        within(PUBLISH_PATIENCE, "RabbitMQ", async { self.hand_in(event).await?.await }).await
+    }
+
+    /// Each confirm takes a sync on most of the nodes, so a whole batch is handed in before any is waited for.
+    async fn publish_all(&self, events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
+        let mut outcomes = Vec::with_capacity(events.len());
+        for batch in events.chunks(BATCH) {
+            let published = async {
+                let mut pending = Vec::new();
+                for event in batch {
+                    pending.push(within(PUBLISH_PATIENCE, "RabbitMQ", self.hand_in(event.clone())).await?);
+                }
+                for outcome in pending {
+                    outcomes.push(Ok(within(PUBLISH_PATIENCE, "RabbitMQ", outcome).await?));
+                }
+                Ok(())
+            };
+            if let Err(error) = published.await {
+                outcomes.push(Err(error));
+                break;
+            }
+        }
+        outcomes
     }
 
     async fn prepare(&self, consumer: &str) -> Result<(), BusError> {

@@ -20,7 +20,7 @@ use super::link::Link;
 use super::stamp::Stamp;
 use crate::broker::{PUBLISH_PATIENCE, within};
 
-const BATCH: usize = 256;
+pub(super) const BATCH: usize = 256;
 pub(super) const PERSISTENT: u8 = 2;
 
 pub(super) struct Job {
@@ -58,10 +58,8 @@ impl Publisher {
             while !jobs.is_empty() {
                 // The broker does not tell its size limit, and closes the channel on a message over
                 // it. So one that may be too large goes alone.
-                let mut batch = match jobs.iter().position(|job| job.event.envelope().len() > publisher.largest) {
-                    Some(place) => vec![jobs.remove(place)],
-                    None => std::mem::take(&mut jobs),
-                };
+                let fitting = jobs.iter().take_while(|job| job.event.envelope().len() <= publisher.largest).count();
+                let mut batch: Vec<_> = jobs.drain(..fitting.max(1)).collect();
                 batch.retain(|job| !job.outcome.is_closed());
                 publisher.publish(batch).await;
             }

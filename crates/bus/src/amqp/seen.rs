@@ -103,8 +103,8 @@ impl Sieve {
 
     /// Whether this consumer is a newcomer, and those who read the source before it have had the id.
     async fn is_from_before_its_time(&self, id: Uid, event: &Event, this: &Seen) -> Result<bool, StoreError> {
-        let Route { readers, tenures, .. } = self.routes.route(event.attributes());
-        let Some(lineup) = tenures.lineup(event.attributes(), &readers) else { return Ok(false) };
+        let Route { readers, tenures, .. } = self.routes.route(event);
+        let Some(lineup) = tenures.lineup(event, &readers) else { return Ok(false) };
         let mut spans: Vec<_> = lineup.readers.into_iter().chain(lineup.departed).collect();
         spans.sort_by_key(|span| span.since);
         let published = this.stamp.map_or(0, |stamp| stamp.position);

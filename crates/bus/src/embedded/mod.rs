@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use hookspan_core::bus::Screen;
+use hookspan_core::bus::{Routed, Screen};
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Delivery, Event, Published, Subscription};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
@@ -31,10 +31,13 @@ use self::pump::Pump;
 
 type Reply<T> = oneshot::Sender<Result<T, BusError>>;
 
+/// Events of one source, of which all or none are stored.
+type Publish = (Vec<Arc<Event>>, Reply<Vec<Published>>);
+
 /// What waits for the pump's next turn.
 #[derive(Default)]
 struct Work {
-    publishes: Vec<(Arc<Event>, Reply<Published>)>,
+    publishes: Vec<Publish>,
     flushes: Vec<(Arc<Consumer>, Reply<()>)>,
     reads: Vec<Arc<Consumer>>,
     changes: Vec<(Change, Reply<()>)>,
@@ -102,7 +105,14 @@ pub fn open(data_dir: &Path, max_bytes: u64) -> Result<Arc<dyn Bus>, BusError> {
 #[async_trait]
 impl Bus for Embedded {
     async fn publish(&self, event: Arc<Event>) -> Result<Published, BusError> {
-        self.0.ask(|work, reply| work.publishes.push((event, reply))).await
+        self.0.ask(|work, reply| work.publishes.push((vec![event], reply))).await?.pop().ok_or_else(closed)
+    }
+
+    async fn publish_all(&self, events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
+        match self.0.ask(|work, reply| work.publishes.push((events, reply))).await {
+            Ok(outcomes) => outcomes.into_iter().map(|published| Ok((published, Vec::new()))).collect(),
+            Err(error) => vec![Err(error)],
+        }
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {

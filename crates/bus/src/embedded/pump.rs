@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use hookspan_core::{BusError, ConsumerSpec, Event, Published};
+use hookspan_core::{BusError, ConsumerSpec, Published};
 use hookspan_recovery::damage::Place;
 use metrics::{describe_gauge, gauge};
 use tokio::time::Instant;
@@ -13,7 +13,7 @@ use super::cursor::Consumer;
 use super::file::{Fault, LogFile, LogThread, Space, damaged, disk_is_full};
 use super::log::{Commit, ConsumerRow, Log, Stored, Tidying};
 use super::routes::Routes;
-use super::{Change, Reply, Shared, Work, closed};
+use super::{Change, Publish, Reply, Shared, Work, closed};
 
 /// How often acks that nobody waits for are saved, and delivered events pruned.
 const TIDY_BUSY: Duration = Duration::from_millis(250);
@@ -213,20 +213,16 @@ impl Pump {
         Ok((commit, result?))
     }
 
-    async fn commit(
-        &mut self,
-        publishes: Vec<(Arc<Event>, Reply<Published>)>,
-        flushes: Vec<(Arc<Consumer>, Reply<()>)>,
-    ) {
+    async fn commit(&mut self, publishes: Vec<Publish>, flushes: Vec<(Arc<Consumer>, Reply<()>)>) {
         let (mut events, mut replies) = (Vec::with_capacity(publishes.len()), Vec::with_capacity(publishes.len()));
         let added_before = self.added;
-        for (event, reply) in publishes {
-            let size = event.envelope().len() as u64;
+        for (together, reply) in publishes {
+            let size = together.iter().map(|event| event.envelope().len() as u64).sum();
             match (
-                self.routes.of(&event.attributes().source, &self.shared.consumers),
+                together.first().and_then(|event| self.routes.of(&event.attributes().source, &self.shared.consumers)),
                 self.check_room(size, self.added - added_before),
             ) {
-                (None, _) => drop(reply.send(Ok(Published::Unrouted))),
+                (None, _) => drop(reply.send(Ok(vec![Published::Unrouted; together.len()]))),
                 (Some(_), Err(error)) => {
                     self.set_health(Err(&error));
                     self.is_untidy = true;
@@ -234,8 +230,8 @@ impl Pump {
                 }
                 (Some(route), Ok(())) => {
                     self.added += size;
-                    events.push((route, event));
-                    replies.push(reply);
+                    replies.push((reply, together.len()));
+                    events.extend(together.into_iter().map(|event| (route, event)));
                 }
             }
         }
@@ -255,12 +251,14 @@ impl Pump {
             Ok((commit, positions)) => {
                 flushes.into_iter().for_each(|(_, reply)| drop(reply.send(Ok(()))));
                 self.hand_out(&commit, &positions);
-                for (reply, position) in replies.into_iter().zip(positions) {
-                    let _ = reply.send(Ok(position.map_or(Published::Duplicate, |_| Published::Stored)));
+                let mut outcomes =
+                    positions.iter().map(|position| position.map_or(Published::Duplicate, |_| Published::Stored));
+                for (reply, count) in replies {
+                    let _ = reply.send(Ok(outcomes.by_ref().take(count).collect()));
                 }
             }
             Err(error) => {
-                replies.into_iter().for_each(|reply| drop(reply.send(Err(error.clone()))));
+                replies.into_iter().for_each(|(reply, _)| drop(reply.send(Err(error.clone()))));
                 // The acks are tried again with the next commit, or after the next tidying.
                 self.is_untidy = true;
                 if let Some(work) = &mut *self.shared.work.lock() {

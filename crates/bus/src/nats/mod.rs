@@ -20,6 +20,7 @@ use async_trait::async_trait;
 use futures_util::StreamExt;
 use hookspan_connect::nats::JetStream;
 pub use hookspan_connect::nats::connect;
+use hookspan_core::bus::{Routed, publish_each};
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
 use tokio::sync::{RwLock, RwLockWriteGuard};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -113,7 +114,7 @@ async fn watch(stream: &Stream, has_stream: &AtomicBool) {
 impl NatsBus {
     async fn store(&self, event: &Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
         let _publishing = self.publishing.read().await;
-        let Route { mut readers, mut left_out, tenures } = self.routes.route(event.attributes());
+        let Route { mut readers, mut left_out, tenures } = self.routes.route(event);
         // The server remembers only the ids of what it has stored.
         if readers.is_empty() && !left_out.is_empty() && event.dedupe_key().is_some() {
             readers.push(left_out.remove(0));
@@ -153,6 +154,14 @@ impl Bus for NatsBus {
 
     async fn publish_by_type(&self, event: Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
         within(PUBLISH_PATIENCE, "NATS", self.store(&event)).await
+    }
+
+    async fn publish_all(&self, events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
+        let sizes = events.iter().try_for_each(|event| publish::check_size(&self.stream, event));
+        match self.stream.jetstream.require_connection().and(sizes) {
+            Ok(()) => publish_each(self, events).await,
+            Err(error) => vec![Err(error)],
+        }
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {

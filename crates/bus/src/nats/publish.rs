@@ -39,13 +39,9 @@ pub(super) async fn publish(
     tenures: &Tenures,
 ) -> Result<Published, BusError> {
     stream.jetstream.require_connection()?;
-    // The server would close the connection.
-    let (size, limit) = (event.envelope().len(), stream.jetstream.client.max_payload().saturating_sub(HEADROOM));
-    if size > limit {
-        return Err(BusError::TooLarge { size, limit, setting: "the NATS server's max_payload" });
-    }
+    check_size(stream, event)?;
     let key = event.dedupe_key();
-    let lineup = key.and_then(|_| tenures.lineup(event.attributes(), readers));
+    let lineup = key.and_then(|_| tenures.lineup(event, readers));
     let is_new = match (readers, key.zip(lineup.filter(|_| stream.is_stream_of(tenures)))) {
         ([], _) => true,
         (_, Some((key, lineup))) => Box::pin(store_by_seniority(stream, event, key, lineup)).await?,
@@ -57,6 +53,16 @@ pub(super) async fn publish(
     }
     announce(stream, event, key).await;
     Ok(if readers.is_empty() { Published::Unrouted } else { Published::Stored })
+}
+
+/// The server would close the connection on a message that is too large.
+pub(super) fn check_size(stream: &Stream, event: &Event) -> Result<(), BusError> {
+    let (size, limit) = (event.envelope().len(), stream.jetstream.client.max_payload().saturating_sub(HEADROOM));
+    if size > limit {
+        Err(BusError::TooLarge { size, limit, setting: "the NATS server's max_payload" })
+    } else {
+        Ok(())
+    }
 }
 
 /// Stores the copies of the longest readers first, since their receipts tell whether the event is a repeat

@@ -2,47 +2,44 @@
 
 use std::sync::Arc;
 
-use hookspan_config::{At, Diagnostics, Kind, Node, Rate, Size, Span};
+use hookspan_config::{At, Diagnostics, Kind, Node, Rate};
 use hookspan_core::Secret;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_json::{Map, Value};
 use url::Url;
 
-use super::Service;
-use super::common::{Draft, Headers, http_url};
+use super::draft::Draft;
+use super::shared::settings;
 use crate::address::below;
+use crate::connection::{Connection, Profile};
 use crate::oauth::{Defaults, Encoding, OAuthSettings};
-use crate::{Connection, Context};
+use crate::services::Context;
+use crate::written::http_url;
 
 pub(super) const KIND: Kind<Context, Arc<Connection>> =
     Kind { name: "bluescape", schema: BluescapeConnection::json_schema, build };
 
-/// A Bluescape instance.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct BluescapeConnection {
-    /// The instance's API host. The default is `https://api.apps.us.bluescape.com`.
-    url: Option<At<String>>,
-    /// Which API carries traits, member look-ups and OAuth. The default is `v3`.
-    api: Option<Api>,
-    /// An access token, in place of `oauth`. Bluescape's last about two weeks.
-    token: Option<At<Secret>>,
-    /// The Bluescape application to log in with. Its URLs follow from `url` and `api`.
-    oauth: Option<At<OAuthSettings>>,
-    /// The mutation that writes traits on v3. The default is `updateTraits`.
-    traits_mutation: Option<TraitMutation>,
-    /// Where subscriptions connect. The default is `/v3/graphql` on the API host.
-    websocket_url: Option<At<String>>,
-    /// How long a call may take. The default is `30s`.
-    timeout: Option<At<Span>>,
-    /// The most calls to make, such as `10/s`. Bluescape does not publish its limit.
-    rate_limit: Option<Rate>,
-    /// The largest reply to read. The default is `10MiB`.
-    max_reply: Option<Size>,
-    /// A private instance's CA certificates, as PEM text: `${file:ca.pem}`.
-    ca: Option<At<String>>,
-    /// Headers to send with every request.
-    headers: Option<Headers>,
+settings! {
+    /// A Bluescape instance.
+    struct BluescapeConnection {
+        /// The instance's API host. The default is `https://api.apps.us.bluescape.com`.
+        url: Option<At<String>>,
+        /// Which API carries traits, member look-ups and OAuth. The default is `v3`.
+        api: Option<Api>,
+        /// An access token, in place of `oauth`. Bluescape's last about two weeks.
+        token: Option<At<Secret>>,
+        /// The Bluescape application to log in with. Its URLs follow from `url` and `api`.
+        oauth: Option<At<OAuthSettings>>,
+        /// The mutation that writes traits on v3. The default is `updateTraits`.
+        traits_mutation: Option<TraitMutation>,
+        /// Where subscriptions connect. The default is `/v3/graphql` on the API host.
+        websocket_url: Option<At<String>>,
+        /// The most calls to make, such as `10/s`. Bluescape does not publish its limit.
+        rate_limit: Option<Rate>,
+        /// The payload with which a subscription introduces itself. By default it holds `Authorization`.
+        connection_init: Option<Map<String, Value>>,
+    }
 }
 
 /// A generation of Bluescape's API.
@@ -76,32 +73,36 @@ impl TraitMutation {
     }
 }
 
+/// What the Bluescape steps ask of their connection.
+impl Connection {
+    pub fn api(&self) -> Api {
+        self.profile.details.get().copied().unwrap_or_default()
+    }
+
+    pub fn trait_mutation(&self) -> TraitMutation {
+        self.profile.details.get().copied().unwrap_or_default()
+    }
+}
+
 fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Connection>> {
-    let BluescapeConnection {
-        url,
-        api,
-        token,
-        oauth,
-        traits_mutation,
-        websocket_url,
-        timeout,
-        rate_limit,
-        max_reply,
-        ca,
-        headers,
-    } = node.read(d)?;
-    let url =
-        without_version(http_url(&url.unwrap_or_else(|| String::from("https://api.apps.us.bluescape.com").into()), d));
-    let api = api.unwrap_or_default();
+    let settings: BluescapeConnection = node.read(d)?;
+    let shared = settings.shared();
+    let url = settings.url.unwrap_or_else(|| String::from("https://api.apps.us.bluescape.com").into());
+    let (url, api) = (without_version(http_url(&url, d)), settings.api.unwrap_or_default());
     let draft = Draft {
-        service: Service::Bluescape(api, traits_mutation.unwrap_or_default()),
+        profile: Profile::named(KIND.name).with(api).with(settings.traits_mutation.unwrap_or_default()),
+        shared,
         graphql_url: Some(below(&url, "v3/graphql")),
+        token: settings.token,
+        oauth: settings.oauth,
         oauth_defaults: oauth_defaults(&url, api),
         credentials_help: Some("give it `oauth` with the application's `client_id` and `client_secret`, or a `token`"),
+        rate_limit: settings.rate_limit,
+        websocket_url: settings.websocket_url,
+        connection_init: settings.connection_init,
         ..Draft::default()
     };
-    Draft { token, oauth, websocket_url, timeout, rate_limit, max_reply, ca, headers, ..draft }
-        .build(url, node, context, d)
+    draft.build(url, node, context, d)
 }
 
 /// Bluescape's pages give the address with a version, and people paste it so.

@@ -2,52 +2,55 @@
 
 use std::sync::Arc;
 
-use hookspan_config::{At, Diagnostics, Kind, Node, Rate, Size, Span};
+use hookspan_config::{At, Diagnostics, Kind, Node, Rate};
 use hookspan_core::Secret;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde_json::{Map, Value};
 
-use super::Service;
-use super::common::{Draft, Headers, http_url};
+use super::draft::Draft;
+use super::shared::settings;
+use crate::connection::{Connection, Profile};
 use crate::oauth::OAuthSettings;
-use crate::{Connection, Context};
+use crate::services::Context;
+use crate::written::http_url;
 
 pub(super) const KIND: Kind<Context, Arc<Connection>> =
     Kind { name: "cycle", schema: CycleConnection::json_schema, build };
 
-/// Cycle's GraphQL API.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct CycleConnection {
-    /// The GraphQL endpoint. The default is `https://api.product.cycle.app/graphql`.
-    url: Option<At<String>>,
-    /// A personal API key.
-    token: Option<At<Secret>>,
-    /// In place of `token`. It needs `token_url`.
-    oauth: Option<At<OAuthSettings>>,
-    /// The most calls to make. Cycle allows `2000/h` from one address.
-    rate_limit: Option<Rate>,
-    /// How long a call may take. The default is `30s`.
-    timeout: Option<At<Span>>,
-    /// Where subscriptions connect. The default is `url`.
-    websocket_url: Option<At<String>>,
-    /// The largest reply to read. The default is `10MiB`.
-    max_reply: Option<Size>,
-    /// Headers to send with every request.
-    headers: Option<Headers>,
-    /// CA certificates to trust beside the system's, as PEM text: `${file:ca.pem}`.
-    ca: Option<At<String>>,
+settings! {
+    /// Cycle's GraphQL API.
+    struct CycleConnection {
+        /// The GraphQL endpoint. The default is `https://api.product.cycle.app/graphql`.
+        url: Option<At<String>>,
+        /// A personal API key.
+        token: Option<At<Secret>>,
+        /// In place of `token`. It needs `token_url`.
+        oauth: Option<At<OAuthSettings>>,
+        /// The most calls to make. Cycle allows `2000/h` from one address.
+        rate_limit: Option<Rate>,
+        /// Where subscriptions connect. The default is `url`.
+        websocket_url: Option<At<String>>,
+        /// The payload with which a subscription introduces itself. By default it holds `Authorization`.
+        connection_init: Option<Map<String, Value>>,
+    }
 }
 
 fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Connection>> {
-    let CycleConnection { url, token, oauth, rate_limit, timeout, websocket_url, max_reply, headers, ca } =
-        node.read(d)?;
-    let mut url = http_url(&url.unwrap_or_else(|| String::from("https://api.product.cycle.app").into()), d);
+    let settings: CycleConnection = node.read(d)?;
+    let draft = Draft {
+        profile: Profile::named(KIND.name),
+        shared: settings.shared(),
+        token: settings.token,
+        oauth: settings.oauth,
+        credentials_help: Some("give it a `token` or `oauth`"),
+        rate_limit: settings.rate_limit,
+        websocket_url: settings.websocket_url,
+        connection_init: settings.connection_init,
+        ..Draft::default()
+    };
+    let mut url = http_url(&settings.url.unwrap_or_else(|| String::from("https://api.product.cycle.app").into()), d);
     if url.path() == "/" {
         url.set_path("graphql");
     }
-    let draft =
-        Draft { service: Service::Cycle, credentials_help: Some("give it a `token` or `oauth`"), ..Draft::default() };
-    Draft { token, oauth, rate_limit, timeout, websocket_url, max_reply, headers, ca, ..draft }
-        .build(url, node, context, d)
+    draft.build(url, node, context, d)
 }

@@ -3,53 +3,62 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_config::{At, Diagnostics, Kind, Node, Rate, Size, Span};
+use hookspan_config::{At, Diagnostics, Kind, Node, Rate};
 use hookspan_core::Secret;
+use http::HeaderValue;
 use schemars::JsonSchema;
-use serde::Deserialize;
 
-use super::Service;
-use super::common::{Draft, Headers, given, http_url};
+use super::draft::Draft;
+use super::shared::settings;
 use crate::address::below;
+use crate::connection::{Connection, Profile};
 use crate::oauth::{Defaults, OAuthSettings};
-use crate::{Connection, Context};
+use crate::services::Context;
+use crate::written::{given, http_url};
 
 pub(super) const KIND: Kind<Context, Arc<Connection>> =
     Kind { name: "slack", schema: SlackConnection::json_schema, build };
 
-/// A Slack workspace, through the Web API or one incoming webhook.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct SlackConnection {
-    /// The bot token, which starts with `xoxb-`.
-    token: Option<At<Secret>>,
-    /// The URL of an incoming webhook, in place of `token`. It posts to one channel, and cannot update a message.
-    webhook_url: Option<At<Secret>>,
-    /// In place of `token`, for an app with token rotation.
-    oauth: Option<At<OAuthSettings>>,
-    /// The address of the Web API. The default is `https://slack.com/api`.
-    url: Option<At<String>>,
-    /// How fast to post to any one channel. The default is `1/s`, which is Slack's limit.
-    channel_rate: Option<Rate>,
-    /// The most calls to make to Slack in all, such as `100/m`.
-    rate_limit: Option<Rate>,
-    /// Headers to send with every request.
-    headers: Option<Headers>,
-    /// How long a call may take. The default is `30s`.
-    timeout: Option<At<Span>>,
-    /// The largest reply to read. The default is `10MiB`.
-    max_reply: Option<Size>,
-    /// CA certificates to trust beside the system's, as PEM text: `${file:ca.pem}`.
-    ca: Option<At<String>>,
+settings! {
+    /// A Slack workspace, through the Web API or one incoming webhook.
+    struct SlackConnection {
+        /// The bot token, which starts with `xoxb-`.
+        token: Option<At<Secret>>,
+        /// The URL of an incoming webhook, in place of `token`. It posts to one channel, and cannot update a message.
+        webhook_url: Option<At<Secret>>,
+        /// In place of `token`, for an app with token rotation.
+        oauth: Option<At<OAuthSettings>>,
+        /// The address of the Web API. The default is `https://slack.com/api`.
+        url: Option<At<String>>,
+        /// How fast to post to any one channel. The default is `1/s`, which is Slack's limit.
+        channel_rate: Option<Rate>,
+        /// The most calls to make to Slack in all, such as `100/m`.
+        rate_limit: Option<Rate>,
+    }
+}
+
+/// Marks a connection that has a `webhook_url`.
+#[derive(Clone)]
+struct IncomingWebhook;
+
+impl Connection {
+    pub fn is_slack_webhook(&self) -> bool {
+        self.profile.details.get::<IncomingWebhook>().is_some()
+    }
 }
 
 fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Connection>> {
-    let SlackConnection { token, webhook_url, oauth, url, channel_rate, rate_limit, headers, timeout, max_reply, ca } =
-        node.read(d)?;
-    let channel_rate = channel_rate.or(Some(Rate { count: 1, per: Duration::from_secs(1) }));
-    let draft = Draft { token, oauth, channel_rate, rate_limit, headers, timeout, max_reply, ca, ..Draft::default() };
+    let settings: SlackConnection = node.read(d)?;
+    let draft = Draft {
+        shared: settings.shared(),
+        token: settings.token,
+        oauth: settings.oauth,
+        channel_rate: settings.channel_rate.or(Some(Rate { count: 1, per: Duration::from_secs(1) })),
+        rate_limit: settings.rate_limit,
+        ..Draft::default()
+    };
 
-    if let Some(webhook) = given(webhook_url.as_ref()) {
+    if let Some(webhook) = given(settings.webhook_url.as_ref()) {
         if given(draft.token.as_ref()).is_some() || draft.oauth.is_some() {
             d.error(&webhook.position, "an incoming webhook takes no `token` or `oauth`")
                 .help("keep one of them, or make two connections");
@@ -58,14 +67,15 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Conn
         // The URL may have been spelt another way, and the secret is in its path.
         drop(Secret::new(url.as_str()));
         drop(Some(url.path()).filter(|path| path.len() > 20).map(Secret::new));
-        return Draft { service: Service::SlackWebhook, ..draft }.build(url, node, context, d);
+        return Draft { profile: Profile::named(KIND.name).with(IncomingWebhook), ..draft }
+            .build(url, node, context, d);
     }
 
     if let Some(token) = draft.token.as_ref().filter(|token| token.expose().trim().starts_with("https://")) {
         d.error(&token.position, "this token is a URL")
             .help("for an incoming webhook, write `webhook_url:` in place of `token:`");
     }
-    let url = http_url(&url.unwrap_or_else(|| String::from("https://slack.com/api").into()), d);
+    let url = http_url(&settings.url.unwrap_or_else(|| String::from("https://slack.com/api").into()), d);
     let oauth_defaults = Defaults {
         authorize_url: url.join("/oauth/v2/authorize").ok(),
         token_url: Some(below(&url, "oauth.v2.access")),
@@ -74,5 +84,11 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Conn
         ..Defaults::default()
     };
     let credentials_help = Some("give it a bot `token`, a `webhook_url` or `oauth`");
-    Draft { service: Service::Slack, oauth_defaults, credentials_help, ..draft }.build(url, node, context, d)
+    let profile = Profile {
+        rests_by_route: true,
+        // Slack warns of JSON that has no charset.
+        json_type: Some(HeaderValue::from_static("application/json; charset=utf-8")),
+        ..Profile::named(KIND.name)
+    };
+    Draft { profile, oauth_defaults, credentials_help, ..draft }.build(url, node, context, d)
 }

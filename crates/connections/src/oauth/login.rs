@@ -118,7 +118,7 @@ impl OAuth {
             Grant::Implicit => read_tokens(&answer, Millis::now()).ok_or_else(empty)?,
             _ => {
                 let code = Secret::issued(field("code").ok_or_else(empty)?);
-                self.provider.redeem(&self.network, code.expose(), &login.verifier).await?
+                self.provider.redeem(&self.client, code.expose(), &login.verifier).await?
             }
         };
         let logged_in = LoggedIn { renews: tokens.refresh.is_some(), expires: tokens.expires };

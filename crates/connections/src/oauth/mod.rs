@@ -23,7 +23,7 @@ pub use self::login::{LoggedIn, Login};
 pub(crate) use self::provider::Provider;
 pub(crate) use self::settings::{ClientAuth, Defaults, Encoding, Grant, OAuthSettings};
 use self::vault::{Tokens, Vault};
-use crate::network::Network;
+use crate::client::Client;
 use crate::{Authorization, Services};
 
 /// The wait before a token endpoint that failed is asked again.
@@ -38,7 +38,7 @@ const LAST_MOMENTS: Duration = Duration::from_secs(10);
 pub(crate) struct OAuth {
     connection: String,
     provider: Provider,
-    network: Arc<Network>,
+    client: Arc<Client>,
     services: Services,
     vault: Vault,
     current: Mutex<Option<Current>>,
@@ -94,13 +94,13 @@ struct Setback {
 }
 
 impl OAuth {
-    pub fn new(connection: &str, provider: Provider, network: Arc<Network>, services: &Services) -> Self {
+    pub fn new(connection: &str, provider: Provider, client: Arc<Client>, services: &Services) -> Self {
         // Tokens belong to one client at one provider, and are never sent to another.
         let owner = Uid::of(&[connection, &provider.client_id, provider.token_url.as_str()]);
         Self {
             connection: connection.into(),
             provider,
-            network,
+            client,
             services: services.clone(),
             vault: Vault::new(services.store.clone(), format!("oauth/{owner}")),
             current: Mutex::default(),

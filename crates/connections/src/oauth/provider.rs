@@ -12,7 +12,7 @@ use url::Url;
 
 use super::vault::Tokens;
 use super::{ClientAuth, Encoding, Grant};
-use crate::network::Network;
+use crate::client::{Client, proxy_as_outage};
 use crate::request::JSON;
 use crate::{Authorization, Reply, Request, address};
 
@@ -26,6 +26,23 @@ const PASSING: &[&str] = &[
     "service_unavailable",
     "slow_down",
     "temporarily_unavailable",
+];
+
+/// Parameters that steer the login page. Some token endpoints refuse them.
+const FOR_LOGIN_PAGE: &[&str] = &[
+    "access_type",
+    "approval_prompt",
+    "display",
+    "domain_hint",
+    "hd",
+    "include_granted_scopes",
+    "login_hint",
+    "max_age",
+    "nonce",
+    "prompt",
+    "response_mode",
+    "response_type",
+    "ui_locales",
 ];
 
 /// The checked `oauth:` settings of a connection.
@@ -48,30 +65,40 @@ pub(crate) struct Provider {
 }
 
 impl Provider {
-    pub(super) async fn refresh(&self, network: &Network, refresh_token: &str) -> Result<Tokens, Failure> {
+    pub(super) async fn refresh(&self, client: &Client, refresh_token: &str) -> Result<Tokens, Failure> {
         let mut fields = vec![("grant_type", "refresh_token"), ("refresh_token", refresh_token)];
         if self.is_bluescape {
             fields.push(("redirect_uri", &self.redirect_uri));
         }
-        let mut tokens = self.ask(network, fields).await?;
+        let mut tokens = self.ask(client, self.with_params(fields)).await?;
         // A provider that does not rotate sends none, and the old one stays good.
         tokens.refresh.get_or_insert_with(|| refresh_token.into());
         Ok(tokens)
     }
 
-    pub(super) async fn client_credentials(&self, network: &Network) -> Result<Tokens, Failure> {
+    pub(super) async fn client_credentials(&self, client: &Client) -> Result<Tokens, Failure> {
         let mut fields = vec![("grant_type", "client_credentials")];
         fields.extend(self.scope_and_params());
-        self.ask(network, fields).await
+        self.ask(client, fields).await
     }
 
-    pub(super) async fn redeem(&self, network: &Network, code: &str, verifier: &str) -> Result<Tokens, Failure> {
+    pub(super) async fn redeem(&self, client: &Client, code: &str, verifier: &str) -> Result<Tokens, Failure> {
         let mut fields =
             vec![("grant_type", "authorization_code"), ("code", code), ("redirect_uri", &self.redirect_uri)];
         if self.pkce {
             fields.push(("code_verifier", verifier));
         }
-        self.ask(network, fields).await
+        self.ask(client, self.with_params(fields)).await
+    }
+
+    /// Adds those of `params` that are for the token endpoint too, such as `resource`.
+    fn with_params<'a>(&'a self, mut fields: Vec<(&'a str, &'a str)>) -> Vec<(&'a str, &'a str)> {
+        for (name, value) in &self.params {
+            if !FOR_LOGIN_PAGE.contains(&name.as_str()) && fields.iter().all(|(taken, _)| taken != name) {
+                fields.push((name, value));
+            }
+        }
+        fields
     }
 
     pub(super) fn scope_and_params(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -79,8 +106,9 @@ impl Provider {
         scope.into_iter().chain(self.params.iter().map(|(name, value)| (name.as_str(), value.as_str())))
     }
 
-    async fn ask<'a>(&'a self, network: &Network, mut fields: Vec<(&'a str, &'a str)>) -> Result<Tokens, Failure> {
-        let mut request = Request::post("").header(ACCEPT, JSON);
+    async fn ask<'a>(&'a self, client: &Client, mut fields: Vec<(&'a str, &'a str)>) -> Result<Tokens, Failure> {
+        // One whose reply is lost is made again, since nothing else brings a token.
+        let mut request = Request { is_look_up: true, ..Request::post("").header(ACCEPT, JSON) };
         let secret = self.client_secret.as_ref().map(Secret::expose);
         let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
         let basic = secret.filter(|_| self.client_auth == ClientAuth::Basic);
@@ -96,7 +124,11 @@ impl Provider {
             Encoding::Json => request.json(Value::from_iter(fields).to_string()),
         };
         let asked = Millis::now();
-        let reply = network.send(&request.method, &self.token_url, &request.headers, &request.body).await?;
+        let reply =
+            match client.send(&request, &self.token_url, request.headers.clone()).await.map_err(proxy_as_outage)? {
+                Err(unread) if unread.head.status.is_success() => return Err(unread.failure()),
+                answer => answer.unwrap_or_else(|unread| unread.head),
+            };
         let body = match reply.parsed() {
             Some(Value::Object(body)) => body,
             _ => fields_of(&reply.text()),

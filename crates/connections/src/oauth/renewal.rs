@@ -28,7 +28,7 @@ impl OAuth {
         T: Send + 'static,
         F: Future<Output = Result<T, Failure>> + Send + 'static,
     {
-        let finished = timeout(self.network.timeout().saturating_add(PATIENCE), async {
+        let finished = timeout(self.client.timeout().saturating_add(PATIENCE), async {
             let turn = self.turn.clone().lock_owned().await;
             let work = work(self.clone());
             tokio::spawn(async move { (work.await, turn).0 }).await.map_err(Failure::retry)?
@@ -84,7 +84,7 @@ impl OAuth {
             return Ok(authorization);
         }
         let answer = match (self.provider.grant, record.tokens.clone()) {
-            (Grant::ClientCredentials, _) => self.provider.client_credentials(&self.network).await,
+            (Grant::ClientCredentials, _) => self.provider.client_credentials(&self.client).await,
             (_, Ok(Tokens { refresh: Some(refresh_token), .. })) => self.spend(&mut record, &refresh_token).await?,
             (_, Ok(Tokens { access: None, .. })) => return Err(Failure::credentials("nobody has logged in yet")),
             (_, Ok(_)) => {
@@ -116,7 +116,7 @@ impl OAuth {
     async fn spend(&self, record: &mut Record, refresh_token: &str) -> Result<Result<Tokens, Failure>, StoreError> {
         record.refreshing = true;
         self.vault.save(record).await?;
-        let answer = self.provider.refresh(&self.network, refresh_token).await;
+        let answer = self.provider.refresh(&self.client, refresh_token).await;
         if answer.is_err() {
             record.refreshing = false;
             // A mark that stays only makes the next refresh wait a little.

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::Provider;
-use crate::kinds::common::{given, http_url};
+use crate::written::{given, http_url};
 
 const REDIRECT_URI: &str = "http://127.0.0.1:8765/callback";
 
@@ -35,7 +35,7 @@ pub(crate) struct OAuthSettings {
     authorize_url: Option<At<String>>,
     /// The token endpoint. Slack and Bluescape connections have a default.
     token_url: Option<At<String>>,
-    /// More parameters for the login page or the client-credentials request, such as `audience`.
+    /// More parameters for the login page and for token requests, such as `audience` or `resource`.
     params: Option<BTreeMap<String, String>>,
     /// How token requests are encoded. The default is `form`, and `json` on Bluescape v2.
     encoding: Option<Encoding>,

@@ -5,6 +5,7 @@
 
 mod attempt;
 mod for_each;
+mod gaps;
 mod loader;
 mod notes;
 mod progress;

@@ -7,12 +7,11 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use hookspan_core::observe::{SHOWN_ATTEMPTS, StepAttempt};
 use hookspan_core::{Event, Exchange, Failure, Millis, Scope, StepContext, StoreError, Trace};
-use hookspan_template::EvalError;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::Context;
 use super::notes::{NOTE_LIFETIME, Notes};
+use super::{Context, gaps};
 use crate::Pipeline;
 use crate::records::Mark;
 use crate::schedule::{Outage, Trouble};
@@ -66,12 +65,27 @@ pub struct Pass<'a> {
     pub attempts: Vec<StepAttempt>,
     /// Bit `n` is set when step `n` succeeded, which shows its connection to be up.
     pub worked: u64,
+    /// Whether any output has a gap. A `for_each` would otherwise search them all for each item.
+    pub has_gaps: bool,
 }
 
 impl<'a> Pass<'a> {
     pub fn new(context: &'a Context, event: &'a Arc<Event>, events: &'a [Arc<Event>], notes: Notes) -> Self {
         let (spent, held_up_by, attempts) = Default::default();
-        Self { context, event, events, notes, outages: &[], spent, held_up_by, retry_now: 0, attempts, worked: 0 }
+        let has_gaps = notes.progress.outputs.values().any(gaps::are_in);
+        Self {
+            context,
+            event,
+            events,
+            notes,
+            outages: &[],
+            spent,
+            held_up_by,
+            retry_now: 0,
+            attempts,
+            worked: 0,
+            has_gaps,
+        }
     }
 
     pub async fn run(&mut self) -> Result<(), Halt> {
@@ -81,9 +95,11 @@ impl<'a> Pass<'a> {
             if self.notes.progress.is_done(&setup.steps[index].name) {
                 continue;
             }
-            let failed = |error| Halt::failed(index, error);
+            let failed = |failure: Failure| Halt::failed(index, failure);
             let output = if let Some(list) = &step.for_each {
-                let items = list.list(&self.scope(&[]), Pipeline::MAX_ITEMS + 1).map_err(failed)?;
+                self.check_gaps(|| list.references()).map_err(failed)?;
+                let items =
+                    list.list(&self.scope(&[]), Pipeline::MAX_ITEMS + 1).map_err(|error| failed(error.into()))?;
                 // Boxed, so that the common pass stays small.
                 Box::pin(self.for_each(index, items)).await?
             } else if self.is_wanted(index, &[]).map_err(failed)? {
@@ -96,6 +112,7 @@ impl<'a> Pass<'a> {
                 continue;
             };
             if index + 1 < setup.steps.len() {
+                self.has_gaps |= gaps::are_in(&output);
                 self.notes.progress.done.push(self.mark(index));
                 self.notes.progress.outputs.extend(step.id.clone().map(|id| (id, output)));
                 is_unnoted = true;
@@ -109,14 +126,19 @@ impl<'a> Pass<'a> {
         Scope { steps: Some(&self.notes.progress.outputs), events, extra, ..Scope::of(self.event) }
     }
 
+    fn check_gaps(&self, reads: impl FnOnce() -> Vec<Vec<String>>) -> Result<(), Failure> {
+        if self.has_gaps { gaps::check(&self.notes.progress.outputs, &reads()) } else { Ok(()) }
+    }
+
     pub(super) fn mark(&self, index: usize) -> Mark {
         let (setup, step) = (&self.context.setup, &self.context.setup.pipeline.steps[index]);
         Mark { name: setup.steps[index].name.to_string(), kind: step.kind.clone(), fingerprint: step.fingerprint }
     }
 
-    pub(super) fn is_wanted(&self, index: usize, extra: &[(&str, &Value)]) -> Result<bool, EvalError> {
-        let when = &self.context.setup.pipeline.steps[index].when;
-        when.as_ref().map_or(Ok(true), |when| when.test(&self.scope(extra)))
+    pub(super) fn is_wanted(&self, index: usize, extra: &[(&str, &Value)]) -> Result<bool, Failure> {
+        let Some(when) = &self.context.setup.pipeline.steps[index].when else { return Ok(true) };
+        self.check_gaps(|| when.references())?;
+        Ok(when.test(&self.scope(extra))?)
     }
 
     /// How much of `give_up_after` is gone at a step.
@@ -139,6 +161,7 @@ impl<'a> Pass<'a> {
         let Context { setup, store, .. } = self.context;
         let (step, step_setup) = (&setup.pipeline.steps[index], &setup.steps[index]);
         self.context.check_lease().map_err(|_| Halt::Interrupted)?;
+        self.check_gaps(|| step.step.reads()).map_err(|gap| Halt::failed(index, gap))?;
         if let Some(outage) = self.obstacle(index) {
             return Err(Halt::Blocked { step: index, outage: outage.clone() });
         }
@@ -176,6 +199,10 @@ impl<'a> Pass<'a> {
         let output = result.map_err(|failure| Halt::Failed { step: index, failure, called })?;
         self.worked |= 1u64.checked_shl(index as u32).unwrap_or(0);
         self.notes.progress.failures = 0;
+        if let Some(cause) = hookspan_core::gaps::cause(&output, &[]) {
+            let event_id = &self.event.attributes().id;
+            tracing::warn!(pipeline = setup.name(), step = &*step_setup.name, event_id, "{cause}");
+        }
         if step.id.is_none() {
             return Ok(Value::Null);
         }

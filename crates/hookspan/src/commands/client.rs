@@ -33,14 +33,15 @@ fn admin_url(text: &str) -> std::result::Result<Url, url::ParseError> {
     if text.contains("://") { text.parse() } else { format!("http://{text}").parse() }
 }
 
+/// For the commands that call a bridge.
+pub fn http_client() -> reqwest::ClientBuilder {
+    reqwest::Client::builder().tls_backend_preconfigured(hookspan_connect::tls::Settings::default().config())
+}
+
 impl Client {
     /// A request for a route such as `/api/dead?limit=5`. It is sent with [`Client::send`].
     pub fn request(&self, method: Method, route: &str) -> Result<RequestBuilder> {
-        let mut builder = reqwest::Client::builder().connect_timeout(Duration::from_secs(5)).no_proxy();
-        if self.admin_url.scheme() == "http" {
-            // A machine with no root certificates can still reach its own bridge.
-            builder = builder.tls_certs_only([]);
-        }
+        let builder = http_client().connect_timeout(Duration::from_secs(5)).no_proxy();
         let url = format!("{}{route}", self.admin_url.as_str().trim_end_matches('/'));
         let request = builder.build()?.request(method, url);
         Ok(match self.admin_token.as_deref().map(str::trim).filter(|token| !token.is_empty()) {

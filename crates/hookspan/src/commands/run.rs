@@ -57,6 +57,9 @@ pub struct Args {
     /// How long a sender may take to send a request
     #[arg(long, env = "HOOKSPAN_REQUEST_TIMEOUT", default_value = "30s", value_name = "DURATION")]
     request_timeout: Span,
+    /// How long a connection may stay open between requests. Keep it above what a proxy in front allows
+    #[arg(long, env = "HOOKSPAN_IDLE_TIMEOUT", default_value_t = Span(Sources::IDLE_TIMEOUT), value_name = "DURATION")]
+    idle_timeout: Span,
     /// How long a removed pipeline keeps collecting events, in case it comes back
     #[arg(long, env = "HOOKSPAN_REMOVAL_GRACE", default_value = "10m", value_name = "DURATION")]
     removal_grace: Span,
@@ -78,6 +81,7 @@ const CLOSING: Duration = Duration::from_secs(3);
 
 pub async fn run(args: Args) -> Result {
     args.backends.check()?;
+    hookspan_connections::check_proxies().map_err(Failed::because)?;
     let Signals { stop, mut hangup } = signals::listen()?;
     signals::allow_many_sockets();
     logging::start(args.log_format, args.log_level);
@@ -101,7 +105,8 @@ pub async fn run(args: Args) -> Result {
     let Started { state, bus, bridge, inputs, listener, alone } = started?;
     let address = listener.local_addr()?;
     let (close_port, stop_history) = (CancellationToken::new(), CancellationToken::new());
-    let ingress = tokio::spawn(bridge.sources.clone().serve(listener, close_port.clone()));
+    let ingress =
+        tokio::spawn(bridge.sources.clone().serve_with_idle_timeout(listener, args.idle_timeout.0, close_port.clone()));
     let history = tokio::spawn(bridge.history.clone().run(stop_history.clone()));
     admin.attach(bridge.clone());
     tracing::info!(listen = %address, admin = %admin_address, dry_run = args.dry_run, "ready");

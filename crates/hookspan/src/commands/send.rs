@@ -26,6 +26,9 @@ pub struct Args {
     /// A header to add, such as 'X-GitHub-Event: issues'
     #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", value_parser = header)]
     headers: Vec<(HeaderName, HeaderValue)>,
+    /// A query for the URL, such as 'team=web&urgent=1'
+    #[arg(long, value_name = "QUERY")]
+    query: Option<String>,
 }
 
 fn address(text: &str) -> std::result::Result<Url, url::ParseError> {
@@ -43,7 +46,7 @@ fn header(text: &str) -> std::result::Result<(HeaderName, HeaderValue), &'static
     pair.ok_or("write a header as 'Name: value'")
 }
 
-pub async fn run(Args { path, source, file, listen, headers }: Args) -> Result {
+pub async fn run(Args { path, source, file, listen, headers, query }: Args) -> Result {
     // Only this source's secret is needed, so other variables may be unset.
     let loaded = plan::load_offline(&[path], Transport::DryRun, Unset::Placeholder, BadTests::Warn);
     let Some(plan) = loaded.plan else {
@@ -66,11 +69,12 @@ pub async fn run(Args { path, source, file, listen, headers }: Args) -> Result {
 
     // A redirect would take the secret somewhere else.
     let mut client =
-        reqwest::Client::builder().timeout(Duration::from_secs(60)).redirect(reqwest::redirect::Policy::none());
+        super::client::http_client().timeout(Duration::from_secs(60)).redirect(reqwest::redirect::Policy::none());
     if listen.scheme() == "http" {
-        client = client.no_proxy().tls_certs_only([]);
+        client = client.no_proxy();
     }
-    let url = format!("{}{}", listen.as_str().trim_end_matches('/'), post.path);
+    let query = query.map(|query| format!("?{}", query.trim_start_matches('?'))).unwrap_or_default();
+    let url = format!("{}{}{query}", listen.as_str().trim_end_matches('/'), post.path);
     let reply = client.build()?.post(url).headers(post.headers).body(post.body).send().await.map_err(|error| {
         Failed::because(match error.is_connect() {
             true => format!("no bridge answers at {listen}; start one with `hookspan run`, or set --listen"),

@@ -27,6 +27,9 @@ pub struct Settings {
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, String>")]
     headers: Headers,
+    /// The query of the webhook's URL.
+    #[serde(default)]
+    query: BTreeMap<String, String>,
     /// What the sender sends. Text is taken as the raw body.
     #[schemars(with = "Option<Value>")]
     payload: Option<Node>,
@@ -122,6 +125,7 @@ pub struct Case {
     pub source: String,
     pub pipeline: Option<String>,
     pub headers: HeaderMap,
+    pub query: String,
     pub payloads: Vec<Payload>,
     pub replies: Vec<CannedReply>,
     pub expect: Expectation,
@@ -172,8 +176,18 @@ impl Case {
             }
         };
         let headers = header_map(&test.headers, d);
+        let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(&test.query).finish();
         let replies = test.replies.into_iter().map(|reply| canned(reply, sections, d)).collect();
-        Some(Self { name: test.name, source: source?, pipeline, headers, payloads, replies, expect: test.expect })
+        Some(Self {
+            name: test.name,
+            source: source?,
+            pipeline,
+            headers,
+            query,
+            payloads,
+            replies,
+            expect: test.expect,
+        })
     }
 }
 

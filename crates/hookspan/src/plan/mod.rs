@@ -81,8 +81,14 @@ fn load_with(
     plan.add_connections(&sections, services, previous, d);
     plan.add_sources(&sections, previous, d);
     let context = hookspan_sinks::Context { connections: plan.connections.clone() };
-    let pipelines =
-        sections.pipelines.iter().filter_map(|(name, node)| pipeline::build(name, node, &sections, &context, d));
+    // A source with a mistake of its own might.
+    let keeps_payload = |name: &str| {
+        plan.sources.iter().find(|source| source.name() == name).is_none_or(|source| source.keeps_payload())
+    };
+    let pipelines = sections
+        .pipelines
+        .iter()
+        .filter_map(|(name, node)| pipeline::build(name, node, &sections, keeps_payload, &context, d));
     plan.pipelines = pipelines.map(Arc::new).collect();
 
     let mut of_tests = Diagnostics::new();

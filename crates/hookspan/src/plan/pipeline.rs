@@ -95,6 +95,7 @@ pub fn build(
     name: &At<String>,
     node: &Node,
     sections: &Sections,
+    keeps_payload: impl Fn(&str) -> bool,
     context: &hookspan_sinks::Context,
     d: &mut Diagnostics,
 ) -> Option<Pipeline> {
@@ -104,12 +105,14 @@ pub fn build(
         return None;
     }
     let settings = node.read::<Settings>(d);
-    Reach::Pipeline.check(d);
+    let from = node.get("from").into_iter().flat_map(|from| from.items().unwrap_or(std::slice::from_ref(from)));
+    let has_payload = from.filter_map(Node::as_str).any(|source| keeps_payload(source.trim()));
+    Reach::Pipeline { has_payload }.check(d);
     // The steps are checked even when the settings around them could not be read.
     let written = settings.as_ref().map(|settings| settings.steps.as_slice()).or_else(|| node.get("steps")?.items());
     let in_digest =
         node.given("digest").is_some() || settings.as_ref().is_some_and(|settings| settings.digest.is_some());
-    let steps = steps::build(written.unwrap_or_default(), in_digest, context, d);
+    let steps = steps::build(written.unwrap_or_default(), in_digest, has_payload, context, d);
     let settings = explained(settings, &name.position, d)?;
 
     let mut sources: Vec<_> =

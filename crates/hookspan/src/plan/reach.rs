@@ -8,7 +8,9 @@ const ATTRIBUTES: [&str; 6] = ["id", "source", "type", "subject", "time", "works
 pub enum Reach<'a> {
     Source,
     /// A pipeline's own settings, which are evaluated before any step.
-    Pipeline,
+    Pipeline {
+        has_payload: bool,
+    },
     Step(StepReach<'a>),
 }
 
@@ -18,37 +20,41 @@ pub struct StepReach<'a> {
     pub index: usize,
     pub has_items: bool,
     pub in_digest: bool,
+    pub has_payload: bool,
 }
 
 impl Reach<'_> {
-    /// Checks the names read by whatever was loaded since the last check.
-    pub fn check(&self, d: &mut Diagnostics) {
-        for reference in d.take_references() {
+    /// Checks the names read by whatever was loaded since the last check, and gives their paths.
+    pub fn check(&self, d: &mut Diagnostics) -> Vec<Vec<String>> {
+        let references = d.take_references();
+        for reference in &references {
             let names = self.names(&reference.setting);
             match (reference.path.as_slice(), self) {
-                ([root, ..], _) if !names.contains(&root.as_str()) => out_of_reach(root, &reference, &names, d),
+                ([root, ..], _) if !names.contains(&root.as_str()) => out_of_reach(root, reference, &names, d),
                 ([root, name, ..], _) if root == "event" && !ATTRIBUTES.contains(&name.as_str()) => {
                     let all = ATTRIBUTES.join(", ");
                     d.error(&reference.position, format!("an event has no attribute \"{name}\""))
                         .help(format!("`event` has {all}; the sender's payload is `data`"))
                         .suggest(name, ATTRIBUTES);
                 }
-                ([root, id, ..], Self::Step(step)) if root == "steps" => step.check_id(id, &reference, d),
+                ([root, id, ..], Self::Step(step)) if root == "steps" => step.check_id(id, reference, d),
                 _ => {}
             }
         }
+        references.into_iter().map(|reference| reference.path).collect()
     }
 
     fn names(&self, setting: &str) -> Vec<&'static str> {
         let mut names = vec!["data", "event"];
         match self {
-            Self::Source => names.extend(["headers", "payload"]),
-            Self::Pipeline => {}
+            Self::Source => names.extend(["headers", "payload", "query", "method"]),
+            Self::Pipeline { has_payload } => names.extend(has_payload.then_some("payload")),
             Self::Step(step) => {
                 names.push("steps");
+                names.extend(step.has_payload.then_some("payload"));
                 names.extend((step.has_items && setting != "for_each").then_some("item"));
                 names.extend(step.in_digest.then_some("events"));
-                names.extend(matches!(setting, "retry_when" | "fail_when").then_some("reply"));
+                names.extend(matches!(setting, "retry_when" | "fail_when" | "ok_when").then_some("reply"));
             }
         }
         names
@@ -83,8 +89,12 @@ fn out_of_reach(root: &str, reference: &Reference, names: &[&str], d: &mut Diagn
         "events" => Some("`events` exists in the steps of a pipeline that has `digest`; one event is `event`"),
         "steps" => Some("no step has run yet here; a step's own `when` can read `steps`"),
         "headers" => Some("`headers` exists in a webhook source's settings; copy one into its `event:` to keep it"),
-        "payload" => Some("`payload` exists in a webhook source's settings; in a pipeline the payload is `data`"),
-        "reply" => Some("`reply` exists in `retry_when` and `fail_when`; a later step reads `steps.<id>`"),
+        "query" => Some("`query` exists in a webhook source's settings; copy a value into its `event:` to keep it"),
+        "payload" => Some(
+            "in a pipeline the payload is `data`; `payload` is the rest of a body that was split, if its source has \
+             `keep_payload: true`",
+        ),
+        "reply" => Some("`reply` exists in `retry_when`, `fail_when` and `ok_when`; a later step reads `steps.<id>`"),
         _ => None,
     };
     let help = match (place, closest(root, names.iter().copied())) {

@@ -1,11 +1,16 @@
 //! A pipeline's steps: what every step has, and the hand-over to its type.
 
+use std::sync::Arc;
+
+use async_trait::async_trait;
 use hookspan_config::{At, Diagnostics, Kind, Node};
+use hookspan_core::{Failure, Step, StepContext};
 use hookspan_engine::PipelineStep;
 use hookspan_sinks::{Context, KINDS};
 use hookspan_template::Expression;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::explained;
 use super::reach::{Reach, StepReach};
@@ -31,7 +36,13 @@ fn is_common(key: &Node) -> bool {
 }
 
 /// None if any step has a mistake. All of them are checked regardless.
-pub fn build(nodes: &[Node], in_digest: bool, context: &Context, d: &mut Diagnostics) -> Option<Vec<PipelineStep>> {
+pub fn build(
+    nodes: &[Node],
+    in_digest: bool,
+    has_payload: bool,
+    context: &Context,
+    d: &mut Diagnostics,
+) -> Option<Vec<PipelineStep>> {
     let ids: Vec<_> = nodes.iter().map(|node| Some(node.given("id")?.as_str()?.trim().to_owned())).collect();
     let mut steps = Vec::new();
     for (index, node) in nodes.iter().enumerate() {
@@ -48,15 +59,45 @@ pub fn build(nodes: &[Node], in_digest: bool, context: &Context, d: &mut Diagnos
             let own = node.filtered(|key| !key.is_word("type") && !is_common(key));
             Some((kind.name, (kind.build)(&own, context, d)?))
         });
-        Reach::Step(StepReach { ids: &ids, index, has_items: common.for_each.is_some(), in_digest }).check(d);
+        let reads =
+            Reach::Step(StepReach { ids: &ids, index, has_items: common.for_each.is_some(), in_digest, has_payload })
+                .check(d);
         steps.push(explained(built, node.position(), d).map(|(kind, step)| PipelineStep {
             id: ids[index].clone(),
             kind: kind.to_owned(),
             fingerprint: node.fingerprint(),
             when: common.when,
             for_each: common.for_each,
-            step,
+            step: Reader::wrap(step, reads),
         }));
     }
     steps.into_iter().collect()
+}
+
+/// A step that reads the outputs of others. Loading finds which, so that no type of step has to say.
+struct Reader {
+    step: Arc<dyn Step>,
+    reads: Vec<Vec<String>>,
+}
+
+impl Reader {
+    fn wrap(step: Arc<dyn Step>, mut reads: Vec<Vec<String>>) -> Arc<dyn Step> {
+        reads.retain(|path| path.first().is_none_or(|root| root == "steps"));
+        if reads.is_empty() { step } else { Arc::new(Self { step, reads }) }
+    }
+}
+
+#[async_trait]
+impl Step for Reader {
+    fn connection(&self) -> Option<&str> {
+        self.step.connection()
+    }
+
+    fn reads(&self) -> Vec<Vec<String>> {
+        self.reads.clone()
+    }
+
+    async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {
+        self.step.run(context).await
+    }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use hookspan_config::{At, Diagnostics, Node, Position, Rate};
-use hookspan_connections::{Reply, Request};
+use hookspan_connections::{Answer, Request};
 use hookspan_core::{Failure, Step, StepContext, Trace, Uid};
 use hookspan_template::{Template, Tree};
 use schemars::JsonSchema;
@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 use super::element::{Element, Selector};
 use super::json_ld::{Prefix, Terms, advice, same};
 use super::loop_guard::LoopGuard;
+use crate::conditions::head;
 use crate::settings::is_open;
 use crate::{Context, Settings};
 
@@ -93,7 +94,8 @@ impl Write {
     async fn write(&self, element: &Element, content: Value, expanded: Value, trace: &Trace) -> Result<(), Failure> {
         let connection = &self.selector.connection;
         if let Some(path) = &element.rest_path {
-            return connection.call(Request::post(path).json(json!([expanded]).to_string()), trace, Reply::check).await;
+            let request = Request::post(path).json(json!([expanded]).to_string());
+            return connection.exchange(request, trace, |answer| head(answer).check()).await;
         }
         let mut input = json!({"content": content});
         if let Some(Prefix { setting, uri }) = &self.prefix {
@@ -105,12 +107,16 @@ impl Write {
              {{ {name}(workspaceId: $workspaceId, id: $id, input: $input) }}"
         );
         let variables = json!({"workspaceId": element.workspace, "id": element.id, "input": input});
-        match connection.graphql(Request::graphql(&mutation, &variables), trace).await {
+        let sort = |answer: &Answer| match answer {
+            Ok(reply) => reply.mutation_data().map(drop),
+            Err(unread) => unread.head.check(),
+        };
+        match connection.exchange(Request::graphql(&mutation, &variables), trace, sort).await {
             Err(Failure::Permanent(cause)) if cause.as_str().contains("Cannot query field") => {
                 let other = if name == "addTraits" { "updateTraits" } else { "addTraits" };
                 Err(Failure::permanent(format!("{cause}; try `traits_mutation: {other}` on the connection")))
             }
-            outcome => outcome.map(drop),
+            outcome => outcome,
         }
     }
 }

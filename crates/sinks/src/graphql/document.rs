@@ -9,6 +9,7 @@ const NO_TEMPLATES: &str = "a query is not a template: declare a $variable, and 
 /// The one operation of a document.
 #[derive(Default)]
 pub struct Operation {
+    pub is_mutation: bool,
     variables: Vec<Variable>,
     /// A result with every selected field in it.
     pub made_up_data: Map<String, Value>,
@@ -47,7 +48,9 @@ impl Operation {
             Definition::Operation(operation) => Some(operation),
             Definition::Fragment(_) => None,
         });
-        let (declared, selection) = match operations.collect::<Vec<_>>()[..] {
+        let operations: Vec<_> = operations.collect();
+        let is_mutation = matches!(operations[..], [OperationDefinition::Mutation(_)]);
+        let (declared, selection) = match operations[..] {
             [OperationDefinition::SelectionSet(selection)] => (&[][..], selection),
             [OperationDefinition::Query(it)] => (&it.variable_definitions[..], &it.selection_set),
             [OperationDefinition::Mutation(it)] => (&it.variable_definitions[..], &it.selection_set),
@@ -68,7 +71,7 @@ impl Operation {
         });
         let mut made_up_data = Map::new();
         make_up(selection, &document, &mut Vec::new(), &mut made_up_data);
-        Some(Self { variables: variables.collect(), made_up_data })
+        Some(Self { is_mutation, variables: variables.collect(), made_up_data })
     }
 
     /// Compares the entries of `variables:` with what the operation declares.

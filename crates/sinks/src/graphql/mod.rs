@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use hookspan_config::{At, Diagnostics, Node};
-use hookspan_connections::{Connection, Reply, Request};
+use hookspan_connections::{Answer, Connection, Request};
 use hookspan_core::{Failure, Step, StepContext};
 use hookspan_template::{Expression, Tree};
 use schemars::JsonSchema;
@@ -14,7 +14,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use self::document::Operation;
-use crate::conditions::Conditions;
+use crate::conditions::{Conditions, by_status};
 use crate::http::with_idempotency_key;
 use crate::settings::is_open;
 use crate::{Context, Settings};
@@ -33,11 +33,14 @@ pub struct GraphqlStep {
     retry_when: Option<Expression>,
     /// Make a dead letter if this holds and `retry_when` does not.
     fail_when: Option<Expression>,
+    /// Count the reply as a success if this holds and the other two do not.
+    ok_when: Option<Expression>,
 }
 
 struct Call {
     connection: Arc<Connection>,
     query: String,
+    is_mutation: bool,
     variables: Option<Tree>,
     conditions: Conditions,
     made_up: String,
@@ -54,13 +57,36 @@ impl Settings for GraphqlStep {
             }
             _ => operation.check_variables(node.get("variables").and_then(Node::entries).unwrap_or_default(), d),
         }
+        if operation.is_mutation && self.query.contains("userErrors") && self.fail_when.is_none() {
+            d.warning(&self.query.position, "a mutation that answers with `userErrors` still counts as a success")
+                .help("add `fail_when: size(reply.body.data.NAME.userErrors) > 0`, or `fail_when: false` if that is meant");
+        }
         Some(Call {
             connection: connection?,
             made_up: json!({"data": operation.made_up_data}).to_string(),
             query: self.query.value,
+            is_mutation: operation.is_mutation,
             variables: self.variables.map(|tree| tree.value),
-            conditions: Conditions { retry_when: self.retry_when, fail_when: self.fail_when },
+            conditions: Conditions { retry_when: self.retry_when, fail_when: self.fail_when, ok_when: self.ok_when },
         })
+    }
+}
+
+impl Call {
+    fn sort(&self, answer: &Answer, context: &StepContext) -> Result<Value, Failure> {
+        let judge = |usual| self.conditions.judge(answer, &context.scope, usual);
+        let reply = match answer {
+            // A made-up reply need not meet the conditions.
+            Ok(reply) if self.connection.is_offline() && reply.body == self.made_up => return reply.data(),
+            Ok(reply) => reply,
+            Err(unread) => return judge(by_status(unread, context.wants_output)).map(|()| unread.output()),
+        };
+        let data = if self.is_mutation { reply.mutation_data() } else { reply.data() };
+        judge(data.as_ref().map(drop).map_err(Failure::clone))?;
+        // After `ok_when`, it is whatever data came with the errors.
+        Ok(data.unwrap_or_else(|_| {
+            reply.parsed().and_then(|mut body| body.get_mut("data").map(Value::take)).unwrap_or_default()
+        }))
     }
 }
 
@@ -80,13 +106,6 @@ impl Step for Call {
         if self.connection.is_offline() {
             request = request.made_up(self.made_up.clone());
         }
-        let sort = |reply: &Reply| {
-            // A made-up reply need not meet the conditions.
-            if self.connection.is_offline() && reply.body == self.made_up {
-                return reply.data();
-            }
-            self.conditions.judge(reply, &context.scope, reply.data())
-        };
-        self.connection.call(request, context.trace, sort).await
+        self.connection.exchange(request, context.trace, |answer| self.sort(answer, context)).await
     }
 }

@@ -6,7 +6,7 @@
 //! formatting and links and loses only its mentions.
 
 use hookspan_core::Scope;
-use hookspan_template::{Escape, EvalError, Template, Tree};
+use hookspan_template::{Escape, EvalError, Tree, escape_markdown};
 use serde_json::{Map, Value, json};
 
 const MENTION_ELEMENTS: [&str; 4] = ["broadcast", "user", "usergroup", "canvas_user_mention"];
@@ -33,11 +33,11 @@ fn object(fields: &[(String, Tree)], scope: &Scope) -> Result<Value, EvalError> 
     for (key, tree) in fields {
         let value = match (kind, key.as_str(), tree) {
             ("mrkdwn", "text", Tree::Leaf(text)) => text.render(scope, Escape::Slack)?.into(),
-            ("markdown", "text", Tree::Leaf(text)) => text.render(scope, Escape::SlackMarkdown)?.into(),
+            ("markdown", "text", Tree::Leaf(text)) => text.render_markdown(scope)?.into(),
             ("plain_text", "text", Tree::Leaf(text)) => without_mentions(&text.render(scope, Escape::None)?).into(),
             ("text" | "link" | "raw_text", "text", Tree::Leaf(text)) => text.render(scope, Escape::None)?.into(),
             (_, _, Tree::Leaf(text)) if TEXT_FIELDS.contains(&key.as_str()) => text.render(scope, Escape::None)?.into(),
-            (_, _, Tree::Leaf(address)) if key.ends_with("url") => url(address, scope)?.into(),
+            (_, _, Tree::Leaf(address)) if key.ends_with("url") => address.render_url(scope)?.into(),
             _ => render(tree, scope)?,
         };
         out.insert(key.clone(), value);
@@ -47,14 +47,6 @@ fn object(fields: &[(String, Tree)], scope: &Scope) -> Result<Value, EvalError> 
         ignore_bare_names(&mut out);
     }
     Ok(if is_fixed("type") { out.into() } else { disarmed(out.into()) })
-}
-
-/// Values are parts of the address if the author wrote its start. Otherwise the first is the start.
-fn url(template: &Template, scope: &Scope) -> Result<String, EvalError> {
-    let encoded = template.render(scope, Escape::Url)?;
-    // The colon of a value is encoded, so a scheme that is still whole is the author's.
-    let has_scheme = encoded.split_once(':').is_some_and(|(scheme, _)| !scheme.contains(['%', '/']));
-    if has_scheme { Ok(encoded) } else { template.render(scope, Escape::UrlFromValue) }
 }
 
 /// Takes the mentions out of a piece of the tree that came from an event.
@@ -70,7 +62,7 @@ fn disarmed(value: Value) -> Value {
         return json!({"type": "text", "text": format!("@{}", name.unwrap_or_default())});
     }
     if let Some(text) = fields.get("text").and_then(Value::as_str).filter(|_| kind != "text") {
-        let safe = if kind == "markdown" { Escape::SlackMarkdown.apply(text) } else { without_mentions(text) };
+        let safe = if kind == "markdown" { escape_markdown(text) } else { without_mentions(text) };
         fields.insert("text".into(), safe.into());
     }
     ignore_bare_names(&mut fields);

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use hookspan_connections::{Connection, Reply, Request};
+use hookspan_connections::{Answer, Connection, Reply, Request};
 use hookspan_core::{Failure, StepContext};
 use serde_json::Value;
 
@@ -26,6 +26,22 @@ enum Without {
     All,
 }
 
+/// A message that Slack has taken.
+pub enum Sent<T> {
+    Answered(T),
+    /// Its answer could not be read. This is the step's output, which says so.
+    Unanswered(Value),
+}
+
+impl<T> Sent<T> {
+    pub fn output(self, of_answer: impl FnOnce(T) -> Value) -> Value {
+        match self {
+            Self::Answered(answer) => of_answer(answer),
+            Self::Unanswered(output) => output,
+        }
+    }
+}
+
 pub struct Call<'a, R> {
     pub connection: &'a Connection,
     /// Makes the request, but for its body.
@@ -40,7 +56,11 @@ impl<R: Fn() -> Request> Call<'_, R> {
         mut message: Draft,
         context: &StepContext<'_>,
         read: fn(&Reply) -> Result<T, Failure>,
-    ) -> Result<T, Failure> {
+    ) -> Result<Sent<T>, Failure> {
+        let read = |answer: &Answer| match answer {
+            Ok(reply) => read(reply).map(Sent::Answered),
+            Err(unread) => unread.head.check().map(|()| Sent::Unanswered(unread.output())),
+        };
         let mut repeats = REPEATS.into_iter();
         loop {
             let mut request = (self.request)().json(message.arguments.to_string());
@@ -48,7 +68,7 @@ impl<R: Fn() -> Request> Call<'_, R> {
             if let Some(channel) = self.pace.take() {
                 request = request.paced(channel);
             }
-            let cause = match self.connection.call(request, context.trace, read).await {
+            let cause = match self.connection.exchange(request, context.trace, read).await {
                 Err(Failure::Permanent(cause)) if self.blames_an_image(cause.as_str(), &message) => cause,
                 Err(failure) => return Err(failure),
                 Ok(answer) => {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::{self, Posted, Receipt};
-use super::call::Call;
+use super::call::{Call, Sent};
 use super::cut::cut;
 use super::message::{Draft, Message};
 use super::people::People;
@@ -100,7 +100,7 @@ fn check_for_webhook(node: &Node, d: &mut Diagnostics) {
 }
 
 impl Post {
-    async fn send(&self, channel: &str, message: Draft, context: &StepContext<'_>) -> Result<Receipt, Failure> {
+    async fn send(&self, channel: &str, message: Draft, context: &StepContext<'_>) -> Result<Sent<Receipt>, Failure> {
         let request = || Request::post("chat.postMessage").made_up(Posted::made_up().to_reply());
         let call = Call { connection: &self.connection, request, pace: Some(&channel_key(channel)) };
         call.send(message, context, Receipt::read).await
@@ -112,7 +112,7 @@ impl Post {
         channel: &str,
         mut message: Draft,
         context: &StepContext<'_>,
-    ) -> Result<Posted, Failure> {
+    ) -> Result<Value, Failure> {
         let begun_by = context.idempotency_key();
         let thread = match threads.find(channel).await? {
             Some(thread) => thread,
@@ -120,30 +120,37 @@ impl Post {
                 let turn = threads.lock().await?;
                 let found = async {
                     if let Some(thread) = threads.find(channel).await? {
-                        return Ok(thread);
+                        return Ok(Sent::Answered(thread));
                     }
-                    let parent = self.send(channel, message.clone(), context).await?.posted;
+                    let parent = match self.send(channel, message.clone(), context).await? {
+                        Sent::Answered(receipt) => receipt.posted,
+                        // With no `ts` to remember, the next post begins the thread.
+                        Sent::Unanswered(output) => return Ok(Sent::Unanswered(output)),
+                    };
                     let thread = Thread { named: channel_key(channel), parent, begun_by };
                     threads.begin(&thread, None).await;
-                    Ok::<_, Failure>(thread)
+                    Ok::<_, Failure>(Sent::Answered(thread))
                 }
                 .await;
                 turn.release().await;
-                found?
+                match found? {
+                    Sent::Answered(thread) => thread,
+                    Sent::Unanswered(output) => return Ok(output),
+                }
             }
         };
         // This also holds on a retry after a crash, which must not reply to its own message.
         if thread.begun_by == begun_by {
-            return Ok(thread.parent);
+            return Ok(json!(thread.parent));
         }
         message.arguments["thread_ts"] = thread.parent.ts.as_str().into();
         match self.send(channel, message, context).await {
-            Ok(Receipt { posted, stands_alone }) => {
-                if stands_alone {
+            Ok(sent) => {
+                if let Sent::Answered(Receipt { posted, stands_alone: true }) = &sent {
                     let next = Thread { named: thread.named.clone(), parent: posted.clone(), begun_by };
                     threads.begin(&next, Some(&thread)).await;
                 }
-                Ok(posted)
+                Ok(sent.output(|receipt| json!(receipt.posted)))
             }
             Err(Failure::Permanent(cause)) if cause.as_str().contains("thread_not_found") => {
                 threads.forget(&thread).await?;
@@ -176,17 +183,16 @@ impl Step for Post {
             Destination::Webhook => {
                 let request = || Request::post("").made_up("ok");
                 let call = Call { connection: &self.connection, request, pace: Some("") };
-                return call.send(message, context, api::webhook).await.map(|()| json!({}));
+                return call.send(message, context, api::webhook).await.map(|sent| sent.output(|()| json!({})));
             }
         };
         message.arguments["channel"] = channel.as_str().into();
-        let posted = match optional(self.thread_key.as_ref(), scope)? {
+        match optional(self.thread_key.as_ref(), scope)? {
             Some(key) => {
                 let threads = Threads::of(&key, &self.connection, context.store);
-                self.send_in_thread(threads, &channel, message, context).await?
+                self.send_in_thread(threads, &channel, message, context).await
             }
-            None => self.send(&channel, message, context).await?.posted,
-        };
-        Ok(json!(posted))
+            None => Ok(self.send(&channel, message, context).await?.output(|receipt| json!(receipt.posted))),
+        }
     }
 }

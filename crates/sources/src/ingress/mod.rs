@@ -5,6 +5,7 @@
 //! publish that has begun always ends.
 
 mod budget;
+mod patience;
 mod request;
 
 use std::convert::Infallible;
@@ -13,7 +14,7 @@ use std::time::Duration;
 
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -22,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::Sources;
+use patience::{Patience, Watched};
 use request::Handler;
 
 const MOST_CONNECTIONS: usize = 2048;
@@ -35,7 +37,7 @@ const READ_BUFFER: usize = 32 * 1024;
 /// How long a client that is still sending gets to read its answer.
 const LINGER: Duration = Duration::from_secs(5);
 
-pub async fn serve(sources: Arc<Sources>, listener: TcpListener, stop: CancellationToken) {
+pub async fn serve(sources: Arc<Sources>, listener: TcpListener, idle: Duration, stop: CancellationToken) {
     let handler = Arc::new(Handler::new(sources));
     let (places, refusals) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), Arc::new(Semaphore::new(MOST_TURNED_AWAY)));
     let connections = TaskTracker::new();
@@ -52,8 +54,12 @@ pub async fn serve(sources: Arc<Sources>, listener: TcpListener, stop: Cancellat
         };
         let (handler, stop) = (handler.clone(), stop.child_token());
         if let Ok(place) = places.clone().try_acquire_owned() {
+            // Connections that only wait must leave room for those that bring something.
+            let is_crowded = places.available_permits() < MOST_CONNECTIONS / 2;
+            let request = handler.request_timeout();
+            let patience = Patience::new(request, if is_crowded { idle.min(request) } else { idle });
             connections.spawn(async move {
-                converse(stream, &handler, &stop).await;
+                converse(stream, &handler, &patience, &stop).await;
                 drop(place);
             });
         } else if let Ok(place) = refusals.clone().try_acquire_owned() {
@@ -69,34 +75,33 @@ pub async fn serve(sources: Arc<Sources>, listener: TcpListener, stop: Cancellat
     connections.wait().await;
 }
 
-async fn converse(mut stream: TcpStream, handler: &Handler, stop: &CancellationToken) {
+async fn converse(mut stream: TcpStream, handler: &Handler, patience: &Patience, stop: &CancellationToken) {
     let _ = stream.set_nodelay(true);
-    let service = service_fn(|request| async move { Ok::<_, Infallible>(handler.answer(request).await) });
+    let service =
+        service_fn(|request| async move { Ok::<_, Infallible>(patience.during(handler.answer(request)).await) });
     let mut connection = http1::Builder::new()
         .half_close(true)
         .writev(false)
         .max_buf_size(READ_BUFFER)
         .max_header_size(READ_BUFFER)
-        .timer(TokioTimer::new())
-        .header_read_timeout(handler.request_timeout())
-        .serve_connection(TokioIo::new(&mut stream), service);
-    let ended = tokio::select! {
+        .header_read_timeout(None)
+        .serve_connection(TokioIo::new(Watched(&mut stream, patience)), service);
+    let is_late = tokio::select! {
         biased;
-        ended = &mut connection => ended,
+        _ = &mut connection => false,
+        () = patience.run_out() => true,
         () = stop.cancelled() => {
             std::pin::Pin::new(&mut connection).graceful_shutdown();
-            // Only a client that does not read its answer can outlast this.
-            let Ok(ended) = timeout(handler.request_timeout() + LINGER, &mut connection).await else { return };
-            ended
+            // Only a client that does not send its request or read its answer can outlast this.
+            let Ok(_) = timeout(handler.request_timeout() + LINGER, &mut connection).await else { return };
+            false
         }
     };
-    let has_begun_a_request = !connection.into_parts().read_buf.is_empty();
-    let words = match ended {
-        Err(error) if error.is_timeout() && has_begun_a_request => {
-            last_words("408 Request Timeout", &handler.too_slow())
-        }
-        Err(error) if error.is_timeout() => return,
-        _ => String::new(),
+    let has_begun_a_request = !connection.into_parts().read_buf.trim_ascii().is_empty();
+    let words = match (is_late, has_begun_a_request) {
+        (true, true) => last_words("408 Request Timeout", &handler.too_slow()),
+        (true, false) => return,
+        (false, _) => String::new(),
     };
     hang_up(stream, &words, stop).await;
 }

@@ -8,9 +8,9 @@ use hookspan_config::Span;
 use hookspan_core::intake::Accepted;
 use hookspan_core::json::write_text;
 use hookspan_core::{BusError, Cause, Event};
-use http::header::{ALLOW, CONNECTION, CONTENT_TYPE, RETRY_AFTER};
+use http::header::{ALLOW, CONNECTION, RETRY_AFTER};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use serde_json::json;
@@ -19,6 +19,7 @@ use tokio::sync::Semaphore;
 use super::budget::{Budget, Share};
 use crate::Sources;
 use crate::running::Running;
+use crate::webhook::answer::{self, Answer};
 use crate::webhook::{Reading, Refusal, Webhook, body};
 
 /// A body beyond this would hold up other requests while it is parsed.
@@ -48,10 +49,11 @@ impl Handler {
         let (head, mut body) = request.into_parts();
         let refusal = match self.handle(&head, &mut body).await {
             // Bluescape counts anything but 200 as a failure, 202 included.
-            Ok(answer) => return respond(StatusCode::OK, answer),
+            Ok(answer) => return answer.map(Full::from),
             Err(refusal) => refusal,
         };
-        let mut response = respond(refusal.status, error_body(&refusal.reason).into());
+        let mut response = answer::json(error_body(&refusal.reason).into()).map(Full::from);
+        *response.status_mut() = refusal.status;
         let headers = response.headers_mut();
         match refusal.status {
             StatusCode::METHOD_NOT_ALLOWED => headers.insert(ALLOW, HeaderValue::from_static("POST")),
@@ -64,7 +66,7 @@ impl Handler {
         response
     }
 
-    async fn handle(&self, head: &Parts, body: &mut Incoming) -> Result<Vec<u8>, Refusal> {
+    async fn handle(&self, head: &Parts, body: &mut Incoming) -> Result<Answer, Refusal> {
         let not_found = |reason: &str| Refusal::new(StatusCode::NOT_FOUND, reason);
         let path = head.uri.path().strip_prefix("/hooks/").ok_or_else(|| not_found("webhooks go to /hooks/SOURCE"))?;
         let (name, rest) = path.trim_end_matches('/').split_once('/').unwrap_or((path.trim_end_matches('/'), ""));
@@ -74,16 +76,19 @@ impl Handler {
         if !rest.is_empty() && !webhook.verifier.reads_path() {
             return Err(not_found(&format!("this source is at /hooks/{name}, with nothing after its name")));
         }
-        if head.method != Method::POST {
-            return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "webhooks are sent with POST"));
-        }
         let mut share = self.budget.share();
         let reading = self.read(&running, webhook, head, rest, body, &mut share).await;
         match reading.inspect_err(|refusal| running.health.refused(refusal.status, &refusal.reason))? {
-            Reading::Handshake(answer) => Ok(answer.to_string().into()),
-            Reading::Events(events) => self.publish(events).await.inspect_err(|refusal| {
-                running.health.complain("bus", format_args!("refused a webhook: {}", refusal.reason));
-            }),
+            Reading::Handshake(answer) => {
+                running.health.was_checked(&head.method);
+                Ok(answer)
+            }
+            Reading::Events(events, own_answer) => {
+                let usual = self.publish(events).await.inspect_err(|refusal| {
+                    running.health.complain("bus", format_args!("refused a webhook: {}", refusal.reason));
+                })?;
+                Ok(own_answer.unwrap_or_else(|| answer::json(usual)))
+            }
         }
     }
 
@@ -96,41 +101,48 @@ impl Handler {
         body: &mut Incoming,
         share: &mut Share<'_>,
     ) -> Result<Reading, Refusal> {
-        webhook.verifier.check_head(head, rest).map_err(Refusal::unauthorized)?;
+        if let Some(answer) = webhook.screen_head(head, rest)? {
+            return Ok(Reading::Handshake(answer));
+        }
         let limit = self.sources.options.max_body;
         let bytes = tokio::time::timeout(self.request_timeout(), receive(body, limit, share)).await;
         let bytes = bytes.map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, self.too_slow()))??;
-        webhook.verifier.check_body(&head.headers, &bytes).map_err(Refusal::unauthorized)?;
-        let reading = if bytes.len() <= LARGE && !body::is_compressed(&bytes, &head.headers) {
-            webhook.read(running.source.name(), &bytes, &head.headers, Some(&running.health))?
+        if let Some(answer) = webhook.screen(head, &bytes)? {
+            return Ok(Reading::Handshake(answer));
+        }
+        let reading = if bytes.len() <= LARGE && !hookspan_body::is_compressed(&bytes, &head.headers) {
+            webhook.read(running.source.name(), &bytes, head, Some(&running.health))?
         } else {
             let _turn = self.large_turn.acquire().await;
-            let (running, headers) = (running.clone(), head.headers.clone());
-            let reading = tokio::task::spawn_blocking(move || read_large(&running, &bytes, &headers, limit)).await;
+            let (running, head) = (running.clone(), head.clone());
+            let reading = tokio::task::spawn_blocking(move || read_large(&running, &bytes, &head, limit)).await;
             reading.map_err(|_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the body could not be read"))??
         };
-        if let Reading::Events(events) = &reading {
+        if let Reading::Events(events, _) = &reading {
             share.grow_to(events.iter().map(|event| event.envelope().len()).sum())?;
         }
         Ok(reading)
     }
 
-    /// Events go one after another, so that a failure halfway leaves none ahead of its turn.
+    /// Stores the events, and gives the usual answer.
     async fn publish(&self, events: Vec<Event>) -> Result<Vec<u8>, Refusal> {
         let mut answer = Vec::with_capacity(96);
-        let mut outcome = None;
         answer.extend_from_slice(br#"{"ids":["#);
-        for event in events {
-            if outcome.is_some() {
-                answer.push(b',');
-            }
+        for (index, event) in events.iter().enumerate() {
+            answer.extend((index > 0).then_some(b','));
             write_text(&mut answer, &event.attributes().id);
-            let accepted = self.sources.options.intake.accept(event).await.map_err(|error| match error {
-                BusError::TooLarge { .. } => Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, error.to_string()),
-                _ => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("the bus cannot take the event: {error}")),
-            })?;
-            outcome = outcome.filter(|&outcome| outcome == Accepted::Queued).or(Some(accepted));
         }
+        let intake = &self.sources.options.intake;
+        let outcome = match <[Event; 1]>::try_from(events) {
+            Ok([only]) => intake.accept(only).await.map(Some),
+            Err(several) => intake.accept_all(several).await.map(|outcomes| {
+                outcomes.into_iter().reduce(|so_far, next| if so_far == Accepted::Queued { so_far } else { next })
+            }),
+        };
+        let outcome = outcome.map_err(|error| match error {
+            BusError::TooLarge { .. } => Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, error.to_string()),
+            _ => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("the bus cannot take the event: {error}")),
+        })?;
         for part in [r#"],"status":""#, outcome.map_or("empty", Accepted::label), "\"}\n"] {
             answer.extend_from_slice(part.as_bytes());
         }
@@ -159,13 +171,14 @@ async fn receive(body: &mut Incoming, limit: usize, share: &mut Share<'_>) -> Re
     Ok(whole.into())
 }
 
-fn read_large(running: &Running, bytes: &[u8], headers: &HeaderMap, limit: usize) -> Result<Reading, Refusal> {
-    let plain = body::decompress(bytes, headers, limit)?;
+fn read_large(running: &Running, bytes: &[u8], head: &Parts, limit: usize) -> Result<Reading, Refusal> {
+    let plain = body::decompress(bytes, &head.headers, limit)?;
     let webhook = running.source.webhook().ok_or_else(|| Refusal::unreadable("this source takes no webhooks"))?;
-    Ok(match webhook.read(running.source.name(), &plain, headers, Some(&running.health))? {
+    Ok(match webhook.read(running.source.name(), &plain, head, Some(&running.health))? {
         // While they wait for the bus, these keep their text alone, which the budget can count.
-        Reading::Events(events) if plain.len() > LARGE => Reading::Events(
+        Reading::Events(events, answer) if plain.len() > LARGE => Reading::Events(
             events.into_iter().map(|event| Event::decode(event.envelope().clone()).unwrap_or(event)).collect(),
+            answer,
         ),
         reading => reading,
     })
@@ -173,11 +186,4 @@ fn read_large(running: &Running, bytes: &[u8], headers: &HeaderMap, limit: usize
 
 pub fn error_body(reason: &str) -> String {
     format!("{}\n", json!({"error": Cause::new(reason).as_str()}))
-}
-
-fn respond(status: StatusCode, body: Vec<u8>) -> Response<Full<Bytes>> {
-    let mut response = Response::new(Full::from(body));
-    *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response
 }

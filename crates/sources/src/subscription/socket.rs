@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
+use hookspan_body::{MediaType, decompress, to_text, whole_characters};
 use hookspan_connections::{Authorization, Connection, Upgraded, graphql_failure};
 use hookspan_core::{Cause, Failure};
 use http::header::{SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION};
@@ -90,6 +91,13 @@ struct Frame {
 }
 
 impl Frame {
+    fn read(bytes: &[u8]) -> Result<Self, String> {
+        let headers = HeaderMap::new();
+        let plain = decompress(bytes, &headers, LARGEST_MESSAGE).unwrap_or(bytes.into());
+        let text = to_text(&plain, &MediaType::default())?;
+        serde_json::from_str(&whole_characters(&text)).map_err(|error| error.to_string())
+    }
+
     fn errors(&self) -> Value {
         self.payload.as_ref().and_then(|payload| serde_json::from_str(payload.get()).ok()).unwrap_or_default()
     }
@@ -152,7 +160,7 @@ impl Socket {
         let stream = WebSocketStream::from_raw_socket(upgraded, Role::Client, Some(config)).await;
         let mut socket =
             Self { stream, is_legacy, ping_every, next_ping: Instant::now() + ping_every, heard_since_ping: true };
-        match timeout(PATIENCE, socket.introduce(authorization)).await {
+        match timeout(PATIENCE, socket.introduce(connection.connection_init(authorization))).await {
             Ok(Ok(())) => Ok(socket),
             // A legacy server's close can be lost in the reset that our first message draws.
             Ok(Err(End::Lost(cause))) => Err(End::Misunderstood(cause)),
@@ -163,9 +171,7 @@ impl Socket {
         }
     }
 
-    async fn introduce(&mut self, authorization: Option<&Authorization>) -> Result<(), End> {
-        // graphql-ws 4 closes the socket on a null payload.
-        let payload = authorization.map_or(json!({}), |token| json!({"Authorization": token.expose()}));
+    async fn introduce(&mut self, payload: Value) -> Result<(), End> {
         self.say(json!({"type": "connection_init", "payload": payload})).await?;
         loop {
             let frame = self.frame().await?;
@@ -216,7 +222,7 @@ impl Socket {
                     Some(_) => continue,
                     None => return Err(End::lost("the server hung up")),
                 };
-            let frame: Frame = serde_json::from_slice(&bytes)
+            let frame = Frame::read(&bytes)
                 .map_err(|error| End::lost(format_args!("the server sent a message that is not GraphQL's: {error}")))?;
             if frame.kind != "ping" {
                 return Ok(frame);

@@ -34,6 +34,19 @@ pub fn digest(text: &str, length: usize) -> Option<Vec<u8>> {
     bytes.filter(|bytes| bytes.len() == length)
 }
 
+/// Reads each digest that follows `prefix`, in a header such as `v1=HEX,v1=HEX`. With no prefix, each
+/// stands alone or after any `name=`.
+pub fn digests(header: &str, prefix: &str, length: usize) -> Vec<Vec<u8>> {
+    const BETWEEN: [char; 5] = [',', ';', ' ', '\t', '"'];
+    if prefix.is_empty() {
+        let read = |word: &str| digest(word, length).or_else(|| digest(word.split_once('=')?.1, length));
+        return header.split(BETWEEN).filter_map(read).collect();
+    }
+    // Each place is read to its end, so a header that is nothing but prefixes must not be read for each.
+    let rests = header.match_indices(prefix).take(64).map(|(at, _)| header[at + prefix.len()..].trim_start());
+    rests.filter_map(|rest| digest(rest.split(BETWEEN).next()?, length)).collect()
+}
+
 /// Reads a time as seconds since the epoch.
 pub fn timestamp(text: &str) -> Option<u64> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?

@@ -8,13 +8,14 @@ pub mod headers;
 pub mod keys;
 mod sign;
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use hookspan_core::Millis;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode, percent_decode_str};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -33,6 +34,8 @@ pub enum Verifier {
     Token(Tokens),
     /// A signature of the body alone.
     Body(Keys, Layout),
+    /// The same, except that of a form it signs the JSON inside.
+    Gitea(Keys, Layout),
     Stripe(Keys, Duration),
     Slack(Keys, Duration),
     Standard(Keys, Duration),
@@ -43,6 +46,7 @@ pub enum Verifier {
 /// Where a signature of the body stands, and how it is written.
 pub struct Layout {
     pub header: HeaderName,
+    pub other_header: Option<&'static str>,
     pub prefix: String,
     pub encoding: Encoding,
 }
@@ -58,21 +62,51 @@ pub enum Encoding {
 
 impl Layout {
     pub fn new(header: &'static str, prefix: &str, encoding: Encoding) -> Self {
-        Self { header: HeaderName::from_static(header), prefix: prefix.into(), encoding }
+        Self { header: HeaderName::from_static(header), other_header: None, prefix: prefix.into(), encoding }
     }
 
-    fn read(&self, headers: &HeaderMap, length: usize) -> Result<Vec<u8>, String> {
-        let Self { header, prefix, .. } = self;
-        let text = required(headers, header.as_str())?;
-        let signature = if prefix.is_empty() {
-            ["sha256=", "sha512=", "sha1="].iter().find_map(|name| text.strip_prefix(name)).or(Some(text))
-        } else {
-            text.strip_prefix(prefix)
-        };
-        let signature = signature.and_then(|text| headers::digest(text, length));
-        signature.ok_or_else(|| {
-            format!("the {header} header is not {prefix}SIGNATURE, with {length} bytes in hex or base64")
-        })
+    /// For a sender that has two names for the header.
+    pub fn or(self, other: &'static str) -> Self {
+        Self { other_header: Some(other), ..self }
+    }
+
+    fn read(&self, headers: &HeaderMap, length: usize) -> Result<Vec<Vec<u8>>, Denial> {
+        let Self { header, other_header, prefix, .. } = self;
+        let header = other_header.filter(|other| headers.contains_key(*other)).unwrap_or(header.as_str());
+        required(headers, header)?;
+        let lines = headers.get_all(header).iter().filter_map(|line| line.to_str().ok());
+        let signatures: Vec<_> = lines.flat_map(|line| headers::digests(line, prefix, length)).collect();
+        if signatures.is_empty() {
+            return Err(
+                format!("the {header} header is not {prefix}SIGNATURE, with {length} bytes in hex or base64").into()
+            );
+        }
+        Ok(signatures)
+    }
+}
+
+/// Why a request does not pass.
+pub enum Denial {
+    /// It shows no secret or signature.
+    Missing(String),
+    Wrong(String),
+}
+
+impl From<String> for Denial {
+    fn from(reason: String) -> Self {
+        Self::Wrong(reason)
+    }
+}
+
+impl From<&str> for Denial {
+    fn from(reason: &str) -> Self {
+        Self::Wrong(reason.into())
+    }
+}
+
+impl From<Denial> for String {
+    fn from((Denial::Missing(reason) | Denial::Wrong(reason)): Denial) -> Self {
+        reason
     }
 }
 
@@ -86,8 +120,13 @@ impl Verifier {
         matches!(self, Self::Path(_) | Self::Token(_))
     }
 
+    /// The parameter of the query that may hold the secret.
+    pub fn query_parameter(&self) -> Option<&'static str> {
+        matches!(self, Self::Token(_)).then_some("token")
+    }
+
     /// Checks what can be checked without the body. `rest` is the path after the source's name.
-    pub fn check_head(&self, head: &Parts, rest: &str) -> Result<(), String> {
+    pub fn check_head(&self, head: &Parts, rest: &str) -> Result<(), Denial> {
         let in_path = || (!rest.is_empty()).then(|| percent_decode_str(rest).collect::<Vec<u8>>());
         let in_header = |name: &str| {
             let value = head.headers.get(name);
@@ -110,10 +149,20 @@ impl Verifier {
     }
 
     /// Checks the signature, for a scheme that has one.
-    pub fn check_body(&self, headers: &HeaderMap, body: &[u8]) -> Result<(), String> {
+    pub fn check_body(&self, headers: &HeaderMap, body: &[u8]) -> Result<(), Denial> {
         match self {
             Self::Open | Self::Path(_) | Self::Header(..) | Self::Token(_) => Ok(()),
-            Self::Body(keys, layout) => signed(keys, &[body], &[layout.read(headers, keys.length())?]),
+            Self::Body(keys, layout) => signed(keys, &[body], &layout.read(headers, keys.length())?),
+            Self::Gitea(keys, layout) => {
+                let signatures = layout.read(headers, keys.length())?;
+                signed(keys, &[body], &signatures).or_else(|denial| match body.strip_prefix(b"payload=") {
+                    Some(field) if !field.contains(&b'&') => {
+                        let spaced: Vec<_> = field.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+                        signed(keys, &[&Cow::from(percent_decode(&spaced))], &signatures)
+                    }
+                    _ => Err(denial),
+                })
+            }
             Self::Stripe(keys, tolerance) => {
                 let header = headers::stripe(required(headers, "stripe-signature")?);
                 let header = header.ok_or("the stripe-signature header is not t=SECONDS,v1=HEX")?;
@@ -151,23 +200,23 @@ pub fn standard_names(headers: &HeaderMap) -> [&'static str; 3] {
     }
 }
 
-fn standard(keys: &Keys, tolerance: Duration, headers: &HeaderMap, body: &[u8]) -> Result<(), String> {
+fn standard(keys: &Keys, tolerance: Duration, headers: &HeaderMap, body: &[u8]) -> Result<(), Denial> {
     let [id, timestamp, signature] = standard_names(headers);
     let signatures = headers::standard(required(headers, signature)?);
     if signatures.is_empty() {
-        return Err(format!("the {signature} header holds no v1,BASE64 signature"));
+        return Err(format!("the {signature} header holds no v1,BASE64 signature").into());
     }
     let (id, timestamp) = (required(headers, id)?, required(headers, timestamp)?);
     signed(keys, &[id.as_bytes(), b".", timestamp.as_bytes(), b".", body], &signatures)?;
     recent(timestamp, tolerance)
 }
 
-fn required<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a str, String> {
-    let value = headers.get(name).ok_or_else(|| format!("the {name} header is missing"))?;
-    value.to_str().map_err(|_| format!("the {name} header is not ASCII"))
+fn required<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a str, Denial> {
+    let value = headers.get(name).ok_or_else(|| Denial::Missing(format!("the {name} header is missing")))?;
+    value.to_str().map_err(|_| format!("the {name} header is not ASCII").into())
 }
 
-fn signed(keys: &Keys, parts: &[&[u8]], signatures: &[Vec<u8>]) -> Result<(), String> {
+fn signed(keys: &Keys, parts: &[&[u8]], signatures: &[Vec<u8>]) -> Result<(), Denial> {
     if keys.signed(parts, signatures) { Ok(()) } else { Err(MISMATCH.into()) }
 }
 
@@ -175,21 +224,21 @@ fn any_token(
     tokens: &Tokens,
     given: impl IntoIterator<Item = Vec<u8>>,
     place: impl std::fmt::Display,
-) -> Result<(), String> {
+) -> Result<(), Denial> {
     match given.into_iter().map(|token| tokens.contains(&token)).max() {
         Some(true) => Ok(()),
         Some(false) => Err("the secret is wrong".into()),
-        None => Err(format!("the secret is missing: it belongs {place}")),
+        None => Err(Denial::Missing(format!("the secret is missing: it belongs {place}"))),
     }
 }
 
-fn recent(seconds: &str, tolerance: Duration) -> Result<(), String> {
+fn recent(seconds: &str, tolerance: Duration) -> Result<(), Denial> {
     let seconds = headers::timestamp(seconds).ok_or("the signed timestamp is not a number of seconds")?;
     within(Millis(seconds.saturating_mul(1000)), tolerance)
 }
 
 /// Refuses a signed time that is too far from ours, as that of a replayed request is.
-pub fn within(signed: Millis, tolerance: Duration) -> Result<(), String> {
+pub fn within(signed: Millis, tolerance: Duration) -> Result<(), Denial> {
     let now = Millis::now();
     let (distance, side) = if signed < now { (now.since(signed), "past") } else { (signed.since(now), "future") };
     if distance.as_secs() <= tolerance.as_secs() {
@@ -199,5 +248,6 @@ pub fn within(signed: Millis, tolerance: Duration) -> Result<(), String> {
         "the signed timestamp is {} s in the {side}, and the tolerance is {} s: a replay, or a wrong clock",
         distance.as_secs(),
         tolerance.as_secs()
-    ))
+    )
+    .into())
 }

@@ -30,7 +30,7 @@ impl Verifier {
             Self::Header(tokens, name) => vec![(name.as_str(), tokens.first().into())],
             Self::Token(tokens) => vec![("authorization", format!("Bearer {}", tokens.first()))],
             Self::Gitlab(tokens, ..) => vec![(GITLAB_TOKEN, tokens.first().into())],
-            Self::Body(keys, layout) => {
+            Self::Body(keys, layout) | Self::Gitea(keys, layout) => {
                 let signature = match layout.encoding {
                     Encoding::Hex => hex::encode(keys.sign(&[body])),
                     Encoding::Base64 => BASE64_STANDARD.encode(keys.sign(&[body])),

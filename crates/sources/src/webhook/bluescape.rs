@@ -36,7 +36,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let config: Config = node.read(d)?;
     let verifier = Verifier::Path(Tokens::new(&usable(&config.secret, d)));
     let registration = config.register.and_then(|register| register.build(context, d));
-    let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Bluescape, config.event, None) };
+    let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Bluescape, config.event) };
     Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
@@ -67,7 +67,7 @@ pub(super) fn draft(payload: Payload) -> Result<Option<Draft>, Refusal> {
         workspace: first([data.at("workspace_id").label(), data.at("workspaceId").label()]),
         ..Attributes::default()
     };
-    Ok(Some(Draft { attributes, origin: String::new(), payload }))
+    Ok(Some(Draft::new(attributes, payload)))
 }
 
 /// Bluescape says `NOTE_CREATE` when one subscribes, and `CREATE_NOTE` when it delivers.

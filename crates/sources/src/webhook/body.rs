@@ -1,21 +1,24 @@
 //! Bodies as senders really send them.
 //!
-//! Content types are often wrong (`curl -d` calls JSON a form), so the content decides first. What a
-//! body declares about itself is obeyed. Where it could be read in two ways, it is refused.
+//! Content types are often wrong (`curl -d` calls JSON a form), so the content decides first.
 
 use std::borrow::Cow;
-use std::io::Read;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use flate2::read::{MultiGzDecoder, ZlibDecoder};
+use hookspan_body::{DecompressError, MediaType, to_text, whole_characters};
 use hookspan_core::{Attributes, Document, Event, Json};
 use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use percent_encoding::percent_decode;
-use serde_json::map::Entry;
 use serde_json::{Map, Value};
 
-use super::Refusal;
+use super::form;
+use super::refusal::Refusal;
+
+const LINES: [&str; 5] = [
+    "application/x-ndjson",
+    "application/ndjson",
+    "application/jsonl",
+    "application/x-jsonlines",
+    "application/jsonlines",
+];
 
 /// JSON text, and what it parses to.
 pub struct Payload<'a> {
@@ -31,11 +34,30 @@ impl<'a> Payload<'a> {
     }
 
     pub fn from_json(json: Cow<'a, str>) -> Result<Self, String> {
-        if let Ok(document) = Document::parse(&json) {
-            return Ok(Self { document, json });
+        Self::from_json_or_text(json, false)
+    }
+
+    fn from_json_or_text(text: Cow<'a, str>, takes_text: bool) -> Result<Self, String> {
+        if let Ok(document) = Document::parse(&text) {
+            return Ok(Self { document, json: text });
         }
-        let json = whole_characters(&json);
-        Ok(Self { document: Document::parse(&json).map_err(not_json)?, json: json.into() })
+        let json = whole_characters(&text);
+        match Document::parse(&json) {
+            Ok(document) => Ok(Self { document, json: json.into_owned().into() }),
+            // JSON that passes a limit is still JSON.
+            Err(error) if takes_text && !error.is_data() => Ok(Self::of(text.into())),
+            Err(error) => Err(not_json(error)),
+        }
+    }
+
+    /// A form whose only field is `payload`, holding JSON, is that JSON.
+    fn of_form(fields: Map<String, Value>) -> Result<Self, String> {
+        match fields.get("payload").and_then(Value::as_str) {
+            Some(json) if fields.len() == 1 && json.trim_start().starts_with(['{', '[']) => {
+                Self::from_json(json.to_owned().into()).map_err(|error| format!("in the form field `payload`, {error}"))
+            }
+            _ => Ok(Self::of(fields.into())),
+        }
     }
 
     pub fn data(&self) -> Json<'_> {
@@ -51,178 +73,56 @@ impl<'a> Payload<'a> {
     }
 }
 
-/// Replaces lone surrogates, which JavaScript writes for text that was cut inside an emoji. To refuse
-/// such a body would lose the event, and can get a listener suspended.
-fn whole_characters(mut rest: &str) -> String {
-    let unit = |text: &str| u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok();
-    let mut whole = String::with_capacity(rest.len());
-    while let Some(at) = rest.find('\\') {
-        whole.push_str(&rest[..at]);
-        rest = &rest[at..];
-        let (text, used) = match (unit(rest), rest.get(6..).and_then(unit)) {
-            (Some(0xd800..=0xdbff), Some(0xdc00..=0xdfff)) => (&rest[..12], 12),
-            (Some(0xd800..=0xdfff), _) => ("\\ufffd", 6),
-            _ if rest.starts_with("\\\\") => ("\\\\", 2),
-            _ => ("\\", 1),
-        };
-        whole.push_str(text);
-        rest = &rest[used..];
-    }
-    whole + rest
-}
-
 pub fn not_json(error: serde_json::Error) -> String {
     if error.is_data() { error.to_string() } else { format!("the body is not valid JSON: {error}") }
 }
 
-/// What `Content-Type` says.
-pub struct MediaType<'a>(&'a str);
-
-impl<'a> MediaType<'a> {
-    pub fn of(headers: &'a HeaderMap) -> Self {
-        Self(headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default().trim())
-    }
-
-    pub fn starts_with(&self, name: &str) -> bool {
-        self.0.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name))
-    }
-
-    pub fn is_json(&self) -> bool {
-        self.0.split(';').next().is_some_and(|essence| essence.trim().to_ascii_lowercase().ends_with("json"))
-    }
-
-    fn is_form(&self) -> bool {
-        self.starts_with("application/x-www-form-urlencoded")
-    }
-
-    fn charset(&self) -> Option<&'a str> {
-        let mut parameters = self.0.split(';').skip(1).filter_map(|parameter| parameter.split_once('='));
-        let (_, label) = parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case("charset"))?;
-        Some(label.trim().trim_matches('"')).filter(|label| !label.is_empty())
-    }
-}
-
-/// Whether [`decompress`] has anything to do.
-pub fn is_compressed(body: &[u8], headers: &HeaderMap) -> bool {
-    is_gzip(body) || headers.contains_key(CONTENT_ENCODING)
-}
-
-fn is_gzip(body: &[u8]) -> bool {
-    body.starts_with(&[0x1f, 0x8b])
-}
-
-/// Undoes `Content-Encoding`. Gzip is known by its first bytes, declared or not.
 pub fn decompress<'a>(body: &'a [u8], headers: &HeaderMap, limit: usize) -> Result<Cow<'a, [u8]>, Refusal> {
-    let declared = headers.get(CONTENT_ENCODING).map(|value| String::from_utf8_lossy(value.as_bytes()).to_lowercase());
-    let (name, reader): (_, Box<dyn Read>) = match declared.as_deref().unwrap_or_default().trim() {
-        name if is_gzip(body) || matches!(name, "gzip" | "x-gzip") => ("gzip", Box::new(MultiGzDecoder::new(body))),
-        "deflate" => ("deflate", Box::new(ZlibDecoder::new(body))),
-        // Some senders put their charset here.
-        "" | "identity" | "none" | "utf-8" | "utf8" => return Ok(body.into()),
-        other => {
-            return Err(Refusal::unreadable(format!("Content-Encoding {other:?} is not supported: use gzip, or none")));
-        }
-    };
-    let mut plain = Vec::new();
-    match reader.take((limit as u64).saturating_add(1)).read_to_end(&mut plain) {
-        Ok(length) if length > limit => Err(Refusal::too_large("the decompressed body", limit)),
-        Ok(_) => Ok(plain.into()),
-        Err(error) => Err(Refusal::unreadable(format!("the {name} body is damaged or cut short: {error}"))),
-    }
+    hookspan_body::decompress(body, headers, limit).map_err(|error| match error {
+        DecompressError::Unreadable(reason) => Refusal::unreadable(reason),
+        _ => Refusal::too_large("the decompressed body", limit),
+    })
 }
 
 /// Reads JSON or a form.
 pub fn parse<'a>(body: &'a [u8], headers: &HeaderMap) -> Result<Payload<'a>, String> {
+    parse_or_text(body, headers, false)
+}
+
+/// Reads JSON or a form. With `takes_text`, anything else is a JSON string.
+pub fn parse_or_text<'a>(body: &'a [u8], headers: &HeaderMap, takes_text: bool) -> Result<Payload<'a>, String> {
     let media = MediaType::of(headers);
-    if media.starts_with("multipart/") {
-        return Err("a multipart body is not supported: send JSON or a URL-encoded form".into());
+    if media.is("multipart/form-data") {
+        return Payload::of_form(form::multipart(body, &media)?);
     }
     let text = to_text(body, &media)?;
     let content = text.trim();
     if content.is_empty() {
         return Err("the body is empty".into());
     }
-    let is_form = content.starts_with("payload=") || media.is_form() && content.contains('=');
+    if is_form(content, &media) {
+        return Payload::of_form(form::url_encoded(content, &media)?);
+    }
+    Payload::from_json_or_text(text, takes_text)
+}
+
+fn is_form(content: &str, media: &MediaType) -> bool {
     // A form escapes these in its names. They show JSON with something before it, such as a shell's quote.
     let has_json =
         || content.split('&').any(|pair| pair.split('=').next().is_some_and(|name| name.contains(['{', '"'])));
-    if is_form && !content.starts_with(['[', '<']) && (content.starts_with("payload=") || !has_json()) {
-        return form(content, &media);
-    }
-    Payload::from_json(text)
+    let may_be = media.starts_with("application/x-www-form-urlencoded") && !content.starts_with(['[', '<']);
+    content.starts_with("payload=") || may_be && content.contains('=') && !has_json()
 }
 
-/// Decodes text by its byte-order mark, else by the zeros of UTF-16, else by its declared charset.
-pub fn to_text<'a>(body: &'a [u8], media: &MediaType) -> Result<Cow<'a, str>, String> {
-    let (encoding, body) = match (Encoding::for_bom(body), body) {
-        (_, [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [_, 0, 0, 0, ..] | [0, 0, 0, _, ..]) => {
-            let text = hookspan_config::decode_text(body);
-            return text
-                .map(Cow::from)
-                .ok_or_else(|| "the body looks like UTF-32, but is not valid: send UTF-8".into());
-        }
-        (Some((encoding, mark)), _) => (encoding, &body[mark..]),
-        (None, [_, 0, ..]) => (UTF_16LE, body),
-        (None, [0, _, ..]) => (UTF_16BE, body),
-        (None, _) => return decode(body, media),
-    };
-    let text = encoding.decode_without_bom_handling_and_without_replacement(body);
-    text.ok_or_else(|| format!("the body begins as {}, but is not valid {0}", encoding.name()))
+/// Whether the body has a payload on each line. One payload that is spread over lines is just JSON.
+pub fn has_lines(body: &[u8], headers: &HeaderMap) -> bool {
+    let media = MediaType::of(headers);
+    LINES.iter().any(|name| media.is(name)) && !body.trim_ascii().is_empty() && parse(body, headers).is_err()
 }
 
-fn decode<'a>(bytes: &'a [u8], media: &MediaType) -> Result<Cow<'a, str>, String> {
-    let utf8 = std::str::from_utf8(bytes);
-    let Some(label) = media.charset() else {
-        return utf8.map(Cow::from).map_err(|error| {
-            format!(
-                "the body is not UTF-8 (at byte {}): send UTF-8, or name its charset, as in \
-                 \"Content-Type: application/json; charset=windows-1252\"",
-                error.valid_up_to()
-            )
-        });
-    };
-    let encoding = match Encoding::for_label_no_replacement(label.as_bytes()) {
-        // The web's rules read these as windows-1252, which would garble the UTF-8 that they often are.
-        _ if ["ascii", "us-ascii"].iter().any(|ascii| label.eq_ignore_ascii_case(ascii)) => UTF_8,
-        Some(encoding) => encoding,
-        None if bytes.is_ascii() => UTF_8,
-        None => return Err(format!("the charset {label:?} is not known: send UTF-8")),
-    };
-    if encoding.is_single_byte() && utf8.is_ok() && !bytes.is_ascii() {
-        return Err(format!(
-            "Content-Type says charset={label}, but the body is also valid UTF-8, which reads differently: \
-             send UTF-8 and say so, or leave the charset out"
-        ));
-    }
-    let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
-    text.ok_or_else(|| format!("Content-Type says charset={label}, but the body is not valid in that charset"))
-}
-
-/// A form becomes an object of text, with a list for a name that repeats. One whose only field is
-/// `payload`, holding JSON, is that JSON.
-fn form(text: &str, media: &MediaType) -> Result<Payload<'static>, String> {
-    // Bytes beyond ASCII were decoded with the body, so escapes beside them stand for UTF-8.
-    let escapes = if text.is_ascii() { media } else { &MediaType("") };
-    let unescape = |part: &str| {
-        let bytes: Vec<u8> = percent_decode(part.replace('+', " ").as_bytes()).collect();
-        decode(&bytes, escapes).map(Cow::into_owned)
-    };
-    let mut fields = Map::new();
-    for pair in text.split('&').filter(|pair| !pair.is_empty()) {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        let value = Value::from(unescape(value)?);
-        match fields.entry(unescape(name)?) {
-            Entry::Vacant(entry) => drop(entry.insert(value)),
-            Entry::Occupied(entry) => match entry.into_mut() {
-                Value::Array(values) => values.push(value),
-                only => *only = Value::Array(vec![only.take(), value]),
-            },
-        }
-    }
-    match fields.get("payload").and_then(Value::as_str) {
-        Some(json) if fields.len() == 1 && json.trim_start().starts_with(['{', '[']) => {
-            Payload::from_json(json.to_owned().into()).map_err(|error| format!("in the form field `payload`, {error}"))
-        }
-        _ => Ok(Payload::of(fields.into())),
-    }
+/// The payload of each line that is not blank.
+pub fn lines(text: &str, takes_text: bool) -> impl Iterator<Item = Result<Payload<'_>, String>> {
+    text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty()).map(move |(line, number)| {
+        Payload::from_json_or_text(line.into(), takes_text).map_err(|error| format!("in line {number}, {error}"))
+    })
 }

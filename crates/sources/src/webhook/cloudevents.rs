@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use hookspan_body::{MediaType, to_text};
 use hookspan_core::{Attributes, Json};
 use http::HeaderMap;
 use percent_encoding::percent_decode;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::body::{self, MediaType, Payload};
+use super::body::{self, Payload};
 use super::{Draft, text};
 
 type Members<'a> = HashMap<String, &'a RawValue>;
@@ -30,7 +31,7 @@ pub fn drafts<'a>(bytes: &'a [u8], headers: &HeaderMap) -> Result<Vec<Draft<'a>>
         };
         return Ok(vec![draft(attribute, binary_data(bytes, headers)?)?]);
     }
-    let json = body::to_text(bytes, &media)?;
+    let json = to_text(bytes, &media)?;
     let misshapen = |error: serde_json::Error| match error.is_data() {
         true => format!("the body is not the CloudEvent, or list of them, that Content-Type announces: {error}"),
         false => body::not_json(error),
@@ -69,9 +70,14 @@ fn binary_data<'a>(bytes: &'a [u8], headers: &HeaderMap) -> Result<Payload<'a>, 
     }
     match body::parse(bytes, headers) {
         parsed if media.is_json() => parsed,
-        Ok(payload) if matches!(payload.data(), Json::Object(_) | Json::List(_)) => Ok(payload),
+        // Its files would be lost if it were read as a form.
+        Ok(payload)
+            if !media.starts_with("multipart/") && matches!(payload.data(), Json::Object(_) | Json::List(_)) =>
+        {
+            Ok(payload)
+        }
         _ => {
-            let text = if media.starts_with("text/") { body::to_text(bytes, &media).ok() } else { None };
+            let text = if media.starts_with("text/") { to_text(bytes, &media).ok() } else { None };
             let text = text.or_else(|| std::str::from_utf8(bytes).ok().map(Into::into));
             Ok(Payload::of(text.map_or_else(|| BASE64_STANDARD.encode(bytes), String::from).into()))
         }
@@ -93,5 +99,5 @@ fn draft<'a>(attribute: impl Fn(&str) -> String, payload: Payload<'a>) -> Result
         workspace: attribute("workspace"),
         ..Attributes::default()
     };
-    Ok(Draft { attributes, origin: required("source")?, payload })
+    Ok(Draft { origin: required("source")?, ..Draft::new(attributes, payload) })
 }

@@ -36,7 +36,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let keys = Keys::new(HMAC_SHA256, usable(&config.secret, d).iter().map(|secret| secret.expose()));
     let verifier = Verifier::Body(keys, Layout::new("cycle-signature", "", Encoding::Base64));
     let registration = config.register.and_then(|register| register.build(context, d));
-    let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Cycle, config.event, None) };
+    let webhook = Webhook { registration, ..Webhook::new(verifier, Sender::Cycle, config.event) };
     Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
@@ -60,5 +60,5 @@ pub(super) fn draft(payload: Payload) -> Result<Draft, Refusal> {
         workspace: data.at("productId").label(),
         ..Attributes::default()
     };
-    Ok(Draft { attributes, origin, payload })
+    Ok(Draft { origin, ..Draft::new(attributes, payload) })
 }

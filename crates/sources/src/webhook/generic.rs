@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_config::{At, Diagnostics, Kind, Node, Span};
+use hookspan_config::{At, Diagnostics, Kind, Node, OneOrMany, Span};
 use hookspan_core::Secret;
 use hookspan_template::Expression;
 use http::HeaderName;
@@ -11,6 +11,10 @@ use ring::hmac;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::answer::{self, AnswerTemplate};
+use super::handshake::{self, Handshake};
+use super::head::Head;
+use super::split::Split;
 use super::{Sender, Webhook};
 use crate::overrides::Overrides;
 use crate::source::Input;
@@ -20,7 +24,7 @@ use crate::{Context, Source};
 
 pub const KIND: Kind<Context, Arc<Source>> = Kind { name: "webhook", schema: Config::json_schema, build };
 
-/// Takes JSON, forms and CloudEvents from any sender, at `POST /hooks/NAME`.
+/// Takes JSON, NDJSON, forms and CloudEvents from any sender, at `POST /hooks/NAME`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Config {
@@ -43,6 +47,14 @@ struct Config {
     /// CEL giving a list. Each item becomes an event, with the item as its `data`. The `event`
     /// templates then see the whole body as `payload`.
     split: Option<Expression>,
+    /// With `split`: pipelines see the body as `payload` too, without the list.
+    keep_payload: Option<At<bool>>,
+    /// Whether a body that is not JSON or a form becomes text, in place of a 400.
+    #[serde(default)]
+    text: bool,
+    /// How to answer a sender that checks the URL: one handshake, or a list.
+    handshake: Option<OneOrMany<handshake::Settings>>,
+    respond: Option<answer::Settings>,
     #[serde(default)]
     event: Overrides,
 }
@@ -55,17 +67,19 @@ pub enum Scheme {
     Github,
     /// Stripe's `Stripe-Signature`.
     Stripe,
-    /// Slack's `X-Slack-Signature`. Its URL challenge is answered.
+    /// Slack's `X-Slack-Signature`. Its checks of the URL are answered.
     Slack,
     /// Standard Webhooks, under its own header names or Svix's.
     Standard,
-    /// Shopify's `X-Shopify-Hmac-SHA256`.
+    /// Shopify's `X-Shopify-Hmac-SHA256`, with or without the `X-`.
     Shopify,
     /// Linear's `Linear-Signature`.
     Linear,
     /// GitLab's secret token or signing token.
     Gitlab,
-    /// An HMAC of the body, in a header.
+    /// Gitea's `X-Gitea-Signature`, or Forgejo's.
+    Gitea,
+    /// An HMAC of the body, in a header. Of several there, one must match.
     Hmac,
     /// The secret itself: as a bearer token or a basic password, at `/hooks/NAME/SECRET`, or in `?token=`.
     Token,
@@ -94,7 +108,29 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
         config.check_settings_apply(d);
         config.verifier(tolerance, d)?
     };
-    let webhook = Webhook::new(verifier, Sender::Other(scheme, tolerance), config.event, config.split);
+    if let Some(keep) = config.keep_payload.as_ref().filter(|keep| keep.value && config.split.is_none()) {
+        d.warning(&keep.position, "\"keep_payload\" has no effect without \"split\"").help("the whole body is `data`");
+    }
+    let keeps_payload = config.keep_payload.is_some_and(|keep| keep.value);
+    let respond = config.respond.map(|settings| AnswerTemplate::new(settings, d));
+    let mut reads =
+        config.split.iter().flat_map(Expression::references).chain(respond.iter().flat_map(AnswerTemplate::references));
+    let plain = Webhook::new(verifier, Sender::Other(scheme, tolerance), config.event);
+    let reads_head =
+        plain.reads_head || reads.any(|path| path.first().is_none_or(|root| Head::NAMES.contains(&root.as_str())));
+    let webhook = Webhook {
+        split: config.split.map(|list| Split { list, keeps_payload }),
+        takes_text: config.text,
+        handshakes: config
+            .handshake
+            .into_iter()
+            .flat_map(|all| all.0)
+            .map(|settings| Handshake::new(settings, d))
+            .collect(),
+        respond,
+        reads_head,
+        ..plain
+    };
     Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))
 }
 
@@ -141,14 +177,25 @@ impl Config {
         let header = self.header.as_ref().and_then(|header| header_name(header, d));
         Some(match self.verify.value {
             Scheme::Github => Verifier::Body(keys, Layout::new("x-hub-signature-256", "sha256=", Encoding::Hex)),
-            Scheme::Shopify => Verifier::Body(keys, Layout::new("x-shopify-hmac-sha256", "", Encoding::Base64)),
+            Scheme::Shopify => Verifier::Body(
+                keys,
+                Layout::new("x-shopify-hmac-sha256", "", Encoding::Base64).or("shopify-hmac-sha256"),
+            ),
+            Scheme::Gitea => {
+                Verifier::Gitea(keys, Layout::new("x-gitea-signature", "", Encoding::Hex).or("x-forgejo-signature"))
+            }
             Scheme::Linear => Verifier::Body(keys, Layout::new("linear-signature", "", Encoding::Hex)),
             Scheme::Hmac => {
                 let header = header.unwrap_or(HeaderName::from_static("x-signature"));
                 let prefix = self.prefix.as_deref().cloned().unwrap_or_default();
                 Verifier::Body(
                     keys,
-                    Layout { header, prefix, encoding: self.encoding.as_deref().copied().unwrap_or_default() },
+                    Layout {
+                        header,
+                        other_header: None,
+                        prefix,
+                        encoding: self.encoding.as_deref().copied().unwrap_or_default(),
+                    },
                 )
             }
             Scheme::Stripe => Verifier::Stripe(keys, tolerance),
@@ -168,6 +215,11 @@ impl Config {
 }
 
 impl Scheme {
+    /// Whether the event's id and time are in the signed body.
+    pub fn signs_its_attributes(self) -> bool {
+        matches!(self, Self::Linear | Self::Stripe | Self::Slack)
+    }
+
     fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }

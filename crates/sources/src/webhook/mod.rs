@@ -1,44 +1,56 @@
-//! From a verified request to its events.
+//! From a request to its events and its answer.
 //!
-//! The body is decoded and parsed once. The sender's own attributes are read off it, `split` may
-//! make several events of it, and the `event:` templates have the last word.
+//! [`Webhook::screen`] checks the sender, and answers what is only a check of the URL. [`Webhook::read`]
+//! then parses the body once. The sender's own attributes are read off it, `split` may make several
+//! events of it, and the `event:` templates have the last word.
 
+pub mod answer;
 pub mod bluescape;
 pub mod body;
 mod cloudevents;
 pub mod cycle;
+mod events;
+mod form;
 pub mod generic;
+mod handshake;
+mod head;
+mod refusal;
 mod senders;
+mod split;
 
-use std::borrow::Cow;
 use std::time::Duration;
 
-use hookspan_core::{Attributes, Event, Json, Millis, Scope};
-use hookspan_template::Expression;
+use hookspan_body::{MediaType, to_text};
+use hookspan_core::{Event, Json, Millis, Scope};
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, StatusCode};
-use serde_json::{Map, Value};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method};
+use serde_json::Value;
 
-use crate::health::Health;
+use self::answer::{Answer, AnswerTemplate};
+use self::body::Payload;
+use self::events::{Draft, Events, MOST_EVENTS};
+use self::generic::Scheme;
+use self::handshake::Handshake;
+use self::head::Head;
+pub use self::refusal::Refusal;
+use self::split::Split;
+use crate::health::{Health, Reason};
 use crate::overrides::Overrides;
 use crate::registration::Registration;
-use crate::verify::{self, Verifier};
-use body::Payload;
-use generic::Scheme;
-
-/// The most events that one request may make.
-const MOST_EVENTS: usize = 10_000;
-
-/// The most bytes that their attributes may take. Each item of a split has a copy of the request's.
-const MOST_ATTRIBUTE_BYTES: usize = 16 * 1024 * 1024;
+use crate::verify::{self, Denial, Verifier};
 
 pub struct Webhook {
     pub verifier: Verifier,
     pub registration: Option<Registration>,
     sender: Sender,
     overrides: Overrides,
-    reads_headers: bool,
-    split: Option<Expression>,
+    split: Option<Split>,
+    takes_text: bool,
+    handshakes: Vec<Handshake>,
+    respond: Option<AnswerTemplate>,
+    /// Whether making the events or their answer needs a [`Head`].
+    reads_head: bool,
 }
 
 /// Whose payloads these are.
@@ -51,35 +63,10 @@ enum Sender {
 
 /// What a request comes to.
 pub enum Reading {
-    Events(Vec<Event>),
-    /// The sender is trying the address, and wants this answer.
-    Handshake(Value),
-}
-
-/// Why a request gets no 200.
-#[derive(Debug)]
-pub struct Refusal {
-    pub status: StatusCode,
-    pub reason: String,
-}
-
-impl Refusal {
-    pub fn new(status: StatusCode, reason: impl Into<String>) -> Self {
-        Self { status, reason: reason.into() }
-    }
-
-    pub fn unreadable(reason: impl Into<String>) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, reason)
-    }
-
-    pub fn unauthorized(reason: String) -> Self {
-        Self::new(StatusCode::UNAUTHORIZED, reason)
-    }
-
-    pub fn too_large(what: &str, limit: usize) -> Self {
-        let limit = hookspan_config::Size(limit as u64);
-        Self::new(StatusCode::PAYLOAD_TOO_LARGE, format!("{what} is larger than the limit of {limit} (--max-body)"))
-    }
+    /// With the answer to give once they are durable, if it is not the usual one.
+    Events(Vec<Event>, Option<Answer>),
+    /// The sender is trying the address.
+    Handshake(Answer),
 }
 
 /// A request as a provider would make it.
@@ -92,95 +79,159 @@ pub struct Post {
     pub lacks: Option<&'static str>,
 }
 
-/// An event as its sender describes it.
-struct Draft<'a> {
-    attributes: Attributes,
-    /// The space in which its id is unique, where a sender has several.
-    origin: String,
-    payload: Payload<'a>,
-}
-
-/// What the events of one request share.
+/// A request that is being read.
 struct Request<'a> {
     source: &'a str,
-    headers: Value,
+    head: Head,
     health: Option<&'a Health>,
+    events: Events,
+    /// The first payload that was split, for `respond`.
+    whole: Option<Payload<'static>>,
 }
 
 impl Webhook {
-    fn new(verifier: Verifier, sender: Sender, overrides: Overrides, split: Option<Expression>) -> Self {
-        let splits_on_headers = |split: &Expression| split.references().iter().flatten().any(|name| name == "headers");
-        let reads_headers = overrides.reads("headers") || split.as_ref().is_some_and(splits_on_headers);
-        Self { verifier, registration: None, sender, overrides, reads_headers, split }
+    fn new(verifier: Verifier, sender: Sender, overrides: Overrides) -> Self {
+        let reads_head = Head::NAMES.iter().any(|name| overrides.reads(name));
+        let (registration, split, takes_text, handshakes, respond) = Default::default();
+        Self { verifier, registration, sender, overrides, split, takes_text, handshakes, respond, reads_head }
+    }
+
+    pub fn keeps_payload(&self) -> bool {
+        self.split.as_ref().is_some_and(|split| split.keeps_payload)
+    }
+
+    /// Checks what can be checked before the body is read. `rest` is the path after the source's name. It gives
+    /// the answer, if that is known already.
+    pub fn screen_head(&self, head: &Parts, rest: &str) -> Result<Option<Answer>, Refusal> {
+        if self.handshakes.is_empty() && !matches!(head.method, Method::POST | Method::HEAD | Method::OPTIONS) {
+            return Err(Refusal::wrong_method(&head.method));
+        }
+        match self.verifier.check_head(head, rest) {
+            Ok(()) => Ok(None),
+            Err(Denial::Missing(_)) if head.method == Method::HEAD => Ok(Some(Answer::default())),
+            Err(denial) => Err(Refusal::unauthorized(denial)),
+        }
+    }
+
+    /// Checks the signature, and gives the answer to a check of the URL. Many senders cannot sign those.
+    pub fn screen(&self, head: &Parts, body: &[u8]) -> Result<Option<Answer>, Refusal> {
+        let verdict = match self.verifier.check_body(&head.headers, body) {
+            Err(denial @ Denial::Wrong(_)) => return Err(Refusal::unauthorized(denial)),
+            verdict => verdict,
+        };
+        if let Some(answer) = self.handshake(head, body) {
+            return answer.map(Some);
+        }
+        match (&head.method, &self.sender) {
+            (&Method::POST, Sender::Other(Scheme::Slack, _)) if senders::is_ssl_check(body) => {
+                Ok(Some(Answer::default()))
+            }
+            (&Method::POST, _) => verdict.map(|()| None).map_err(Refusal::unauthorized),
+            (&Method::HEAD, _) => Ok(Some(Answer::default())),
+            (&Method::OPTIONS, _) => Ok(Some(handshake::cloudevents_consent(head))),
+            _ => Err(Refusal::wrong_method(&head.method)),
+        }
+    }
+
+    /// None if the request is none of the source's handshakes.
+    pub fn handshake(&self, head: &Parts, body: &[u8]) -> Option<Result<Answer, Refusal>> {
+        let seen = (!self.handshakes.is_empty()).then(|| Head::of(head, &self.verifier))?;
+        self.handshakes.iter().find_map(|handshake| handshake.answer(&seen, body, &head.headers))
     }
 
     /// Reads a body that has been decompressed. `health` is absent for a payload that is only being
     /// tried out, which may then be of any age.
-    pub fn read(
-        &self,
-        source: &str,
-        body: &[u8],
-        headers: &HeaderMap,
-        health: Option<&Health>,
-    ) -> Result<Reading, Refusal> {
-        let headers_value = if self.reads_headers { by_name(headers) } else { Value::Null };
-        let request = Request { source, headers: headers_value, health };
-        let parse = || body::parse(body, headers).map_err(Refusal::unreadable);
-        let mut events = Events::default();
+    pub fn read(&self, source: &str, body: &[u8], head: &Parts, health: Option<&Health>) -> Result<Reading, Refusal> {
+        let seen = if self.reads_head { Head::of(head, &self.verifier) } else { Head::default() };
+        let mut request = Request { source, head: seen, health, events: Events::default(), whole: None };
+        let headers = &head.headers;
+        let parse = || body::parse_or_text(body, headers, self.takes_text).map_err(Refusal::unreadable);
+        let mut usual = None;
         match self.sender {
             Sender::Bluescape => match bluescape::draft(parse()?)? {
-                Some(draft) => self.finish(draft, &request, &mut events)?,
-                None => return Ok(Reading::Handshake(serde_json::json!({"status": "ok"}))),
+                Some(draft) => self.finish(draft, None, &mut request)?,
+                None => return Ok(Reading::Handshake(answer::json(br#"{"status":"ok"}"#.into()))),
             },
-            Sender::Cycle => self.finish(cycle::draft(parse()?)?, &request, &mut events)?,
-            // These senders' ids and times are in the signed body, which unsigned headers must not outrank.
-            Sender::Other(scheme, _)
-                if !matches!(scheme, Scheme::Linear | Scheme::Stripe | Scheme::Slack)
-                    && cloudevents::is_one(headers) =>
-            {
+            Sender::Cycle => self.finish(cycle::draft(parse()?)?, None, &mut request)?,
+            // Unsigned headers must not outrank what is signed.
+            Sender::Other(scheme, _) if !scheme.signs_its_attributes() && cloudevents::is_one(headers) => {
                 for draft in cloudevents::drafts(body, headers).map_err(Refusal::unreadable)? {
-                    self.finish(draft, &request, &mut events)?;
+                    self.finish(draft, None, &mut request)?;
+                }
+            }
+            Sender::Other(scheme, _) if !scheme.signs_its_attributes() && body::has_lines(body, headers) => {
+                let text = to_text(body, &MediaType::of(headers)).map_err(Refusal::unreadable)?;
+                for (index, payload) in body::lines(&text, self.takes_text).enumerate() {
+                    let draft = senders::draft(scheme, payload.map_err(Refusal::unreadable)?, headers);
+                    self.finish(draft, Some(index), &mut request)?;
                 }
             }
             Sender::Other(scheme, tolerance) => {
                 let payload = parse()?;
-                if let Some(answer) = senders::handshake(scheme, payload.data()) {
-                    return Ok(Reading::Handshake(answer));
+                if let Some(challenge) = senders::handshake(scheme, payload.data()) {
+                    return Ok(Reading::Handshake(answer::json(challenge.to_string().into())));
                 }
                 if let Some(signed) = senders::signed_time(scheme, payload.data()).filter(|_| health.is_some()) {
                     verify::within(signed, tolerance).map_err(Refusal::unauthorized)?;
                 }
-                self.finish(senders::draft(scheme, payload, headers), &request, &mut events)?;
+                usual = senders::shows_answer(scheme, payload.data()).then(Answer::default);
+                self.finish(senders::draft(scheme, payload, headers), None, &mut request)?;
             }
         }
-        Ok(Reading::Events(events.all))
+        let answer = self.respond.as_ref().and_then(|respond| request.answer(respond)).or(usual);
+        Ok(Reading::Events(request.events.all, answer))
     }
 
-    fn finish(&self, mut draft: Draft, request: &Request, events: &mut Events) -> Result<(), Refusal> {
+    /// `line` is the draft's place in a body that has one on each line.
+    fn finish(&self, mut draft: Draft, line: Option<usize>, request: &mut Request) -> Result<(), Refusal> {
         draft.attributes.source = request.source.into();
-        let Draft { mut attributes, origin, payload } = draft;
-        let (whole, extra) = (Some(payload.data()), [("headers", &request.headers)]);
-        let scope = Scope { data: whole, payload: whole, extra: &extra, ..Scope::default() };
+        let extra = request.head.names();
         let Some(split) = &self.split else {
-            let has_own_id = self.overrides.apply(&mut attributes, scope, request.health);
-            return events.add(attributes, if has_own_id { "" } else { &origin }, payload);
+            self.settle(&mut draft, None, line.as_slice(), &extra, request.health);
+            return request.events.add(draft, None);
         };
-
-        let items = split.list(&Scope { event: Some(&attributes), ..scope }, MOST_EVENTS + 1);
+        let Draft { attributes, origin, alias, payload } = draft;
+        let whole = Some(payload.data());
+        let scope = Scope { event: Some(&attributes), data: whole, payload: whole, extra: &extra, ..Scope::default() };
+        let items = split.list.list(&scope, MOST_EVENTS + 1);
         let items = items.map_err(|error| Refusal::unreadable(format!("`split` failed: {error}")))?;
-        let ids_differ = self.overrides.id_reads("data");
+        let kept = split.kept(payload.data());
         for (index, item) in items.into_iter().enumerate() {
-            let mut attributes = attributes.clone();
-            let item = Payload::from_json(item.to_string().into()).map_err(Refusal::unreadable)?;
-            let has_own_id =
-                self.overrides.apply(&mut attributes, Scope { data: Some(item.data()), ..scope }, request.health);
-            // Items that shared the request's id would be dropped as repeats of the first.
-            if !(attributes.id.is_empty() || has_own_id && ids_differ) {
-                attributes.id = format!("{}-{index}", attributes.id);
-            }
-            events.add(attributes, if has_own_id { "" } else { &origin }, item)?;
+            let payload = Payload::from_json(item.to_string().into()).map_err(Refusal::unreadable)?;
+            let mut item =
+                Draft { attributes: attributes.clone(), origin: origin.clone(), alias: alias.clone(), payload };
+            self.settle(&mut item, whole, &[line.as_slice(), &[index]].concat(), &extra, request.health);
+            request.events.add(item, kept.as_deref())?;
+        }
+        if self.respond.is_some() && request.whole.is_none() {
+            request.whole = Some(payload.into_owned());
         }
         Ok(())
+    }
+
+    /// Gives the `event:` templates their word. `place` is where the draft stands among the request's.
+    fn settle(
+        &self,
+        draft: &mut Draft,
+        whole: Option<Json>,
+        place: &[usize],
+        extra: &[(&str, &Value)],
+        health: Option<&Health>,
+    ) {
+        let Draft { attributes, origin, alias, payload } = draft;
+        let data = Some(payload.data());
+        let scope = Scope { data, payload: whole.or(data), extra, ..Scope::default() };
+        let has_own_id = self.overrides.apply(attributes, scope, health);
+        if has_own_id {
+            origin.clear();
+        }
+        if self.overrides.sets_type() {
+            alias.clear();
+        }
+        // Events that shared the request's id would be dropped as repeats of the first.
+        if !(place.is_empty() || attributes.id.is_empty() || has_own_id && self.overrides.id_reads("data")) {
+            attributes.id.extend(place.iter().map(|index| format!("-{index}")));
+        }
     }
 
     pub fn post(&self, source: &str, mut body: Vec<u8>, mut headers: HeaderMap) -> Result<Post, String> {
@@ -195,35 +246,18 @@ impl Webhook {
     }
 }
 
-/// The events of one request, within their limits.
-#[derive(Default)]
-struct Events {
-    all: Vec<Event>,
-    attribute_bytes: usize,
-}
-
-impl Events {
-    fn add(&mut self, attributes: Attributes, origin: &str, payload: Payload) -> Result<(), Refusal> {
-        let event = payload.into_event(attributes);
-        let event = if origin.is_empty() { event } else { event.with_origin(origin) };
-        self.attribute_bytes += event.envelope().len() - event.raw_data().len();
-        if self.all.len() == MOST_EVENTS || self.attribute_bytes > MOST_ATTRIBUTE_BYTES {
-            let reason = format!("one request may make {MOST_EVENTS} events, with 16MiB of attributes among them");
-            return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
-        }
-        self.all.push(event);
-        Ok(())
+impl Request<'_> {
+    /// None if a template fails, since the events are good without it.
+    fn answer(&self, respond: &AnswerTemplate) -> Option<Answer> {
+        let first = self.events.all.first();
+        let data = self.whole.as_ref().map(Payload::data).or(first.map(Event::data));
+        let (event, extra) = (first.map(Event::attributes), self.head.names());
+        let fall_back = |error| {
+            let problem = format_args!("`respond` falls back to the usual answer: {error}");
+            self.health.inspect(|health| health.fault(Reason::Template, problem));
+        };
+        respond.render(&Scope { event, data, payload: data, extra: &extra, ..Scope::default() }).map_err(fall_back).ok()
     }
-}
-
-/// The headers as templates see them.
-fn by_name(headers: &HeaderMap) -> Value {
-    let joined = |name| {
-        let values: Vec<Cow<str>> =
-            headers.get_all(name).iter().map(|v| String::from_utf8_lossy(v.as_bytes())).collect();
-        values.join(", ").into()
-    };
-    headers.keys().map(|name| (name.to_string(), joined(name))).collect::<Map<_, _>>().into()
 }
 
 /// A payload's id or name, which some senders write as a number. Anything else is empty.

@@ -6,13 +6,7 @@
 //! | `prefer`, the default | if the server can | no, as with `psql` |
 //! | `require`, `verify-ca`, `verify-full`; or `prefer` with a CA or client certificate | yes | yes, with the host name |
 
-use std::sync::Arc;
-
 use hookspan_core::{Access, Secret, StoreError};
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{DigitallySignedStruct, SignatureScheme};
 use tokio_postgres::Config;
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -43,8 +37,9 @@ pub fn read(url: &str, access: &Access) -> Result<(Config, MakeRustlsConnect), S
     }
     let mut tls = hookspan_connect::tls::client_config(access).map_err(crate::from_bus)?;
     if config.get_ssl_mode() == SslMode::Prefer {
-        let algorithms = tls.crypto_provider().signature_verification_algorithms;
-        tls.dangerous().set_certificate_verifier(Arc::new(AnyCertificate(algorithms)));
+        // It goes on in the clear when a server declines TLS, so a check would keep no impostor
+        // out. It would only turn away the self-signed certificate of a stock installation.
+        hookspan_connect::tls::trust_anyone(&mut tls);
     }
     Ok((config, MakeRustlsConnect::new(tls)))
 }
@@ -52,46 +47,6 @@ pub fn read(url: &str, access: &Access) -> Result<(Config, MakeRustlsConnect), S
 /// A bare `@` in a password would put the rest of it in the host name, and so into messages.
 fn is_plausible(config: &Config) -> bool {
     !config.get_hosts().is_empty() && !format!("{:?} {:?}", config.get_hosts(), config.get_dbname()).contains('@')
-}
-
-/// `prefer` goes on in the clear when a server declines TLS, so a check would keep no impostor
-/// out. It would only turn away the self-signed certificate of a stock installation.
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer,
-        _: &[CertificateDer],
-        _: &ServerName,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signed, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signed, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
 }
 
 #[cfg(test)]

@@ -137,6 +137,21 @@ async fn tls_is_used_when_offered_and_checked_when_required() {
 }
 
 #[tokio::test]
+#[ignore = "needs postgresql and openssl"]
+async fn a_servers_own_certificate_is_trusted_under_its_name() {
+    let mut postgres = Postgres::start(true);
+    let folder = postgres.folder.path();
+    let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost";
+    run(&format!("{new} -keyout db/server.key -out db/server.crt"), folder);
+    postgres.server.restart();
+
+    let by_address = postgres.place.with(|options| options.access.ca = Some(folder.join("db/server.crt")));
+    assert!(by_address.refusal().await.contains("not valid for name"));
+    let by_name = by_address.with(|options| options.url = options.url.replace("127.0.0.1", "localhost"));
+    set(&*by_name.open().await.store, "a", "b").await;
+}
+
+#[tokio::test]
 #[ignore = "needs postgresql and user namespaces"]
 async fn a_store_that_filled_its_disk_takes_essentials_starts_and_recovers() {
     let on_a_small_disk = r#"mkdir small && mount -t tmpfs -o size=24m tmpfs small && exec unshare --map-user=1 "$@""#;

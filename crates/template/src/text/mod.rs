@@ -18,6 +18,7 @@ use hookspan_core::json::write_text;
 use serde_json::Value;
 
 use self::helpers::Helper;
+use crate::escape::Place;
 use crate::view::View;
 use crate::{Escape, EvalError, SyntaxError};
 
@@ -85,7 +86,22 @@ impl Template {
 
     /// Renders text, with each value escaped for where the text is going.
     pub fn render(&self, scope: &Scope, escape: Escape) -> Result<String, EvalError> {
-        render::text(&self.0.parts, scope, escape)
+        render::text(&self.0.parts, scope, Place::Plain(escape))
+    }
+
+    /// Renders Slack's `markdown` block, which shows an entity in code as it is spelled. So a value stays as it
+    /// is, but for an invisible space after each `<` that could open a mention.
+    pub fn render_markdown(&self, scope: &Scope) -> Result<String, EvalError> {
+        render::text(&self.0.parts, scope, Place::Markdown)
+    }
+
+    /// Renders a whole URL, with its values percent-encoded. If the author did not write its start, the first
+    /// value is that start and is kept. So is a path put after it, as in `{{base}}{{path}}`.
+    pub fn render_url(&self, scope: &Scope) -> Result<String, EvalError> {
+        let encoded = self.render(scope, Escape::Url)?;
+        // The colon of a value is encoded, so a scheme that is still whole is the author's.
+        let has_scheme = encoded.split_once(':').is_some_and(|(scheme, _)| !scheme.contains(['%', '/']));
+        if has_scheme { Ok(encoded) } else { render::text(&self.0.parts, scope, Place::UrlFromValue) }
     }
 
     /// The value itself if the template is exactly one `{{expression}}`, and else the text.

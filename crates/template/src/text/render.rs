@@ -6,8 +6,9 @@ use hookspan_core::Scope;
 
 use super::helpers::Action;
 use super::{Block, Part, Path, Start, Term};
+use crate::EvalError;
+use crate::escape::Place;
 use crate::view::{Absent, View};
-use crate::{Escape, EvalError};
 
 /// Nested loops and `replace` multiply sizes that a sender chooses, so both have a limit.
 const LONGEST: usize = 32 << 20;
@@ -70,8 +71,8 @@ struct Frame<'a> {
     count: usize,
 }
 
-pub(super) fn text(parts: &[Part], scope: &Scope, escape: Escape) -> Result<String, EvalError> {
-    let mut writer = Writer { out: String::with_capacity(96), escape, turns: 0 };
+pub(super) fn text(parts: &[Part], scope: &Scope, place: Place) -> Result<String, EvalError> {
+    let mut writer = Writer { out: String::with_capacity(96), place, turns: 0 };
     writer.parts(parts, &Frame::root(scope))?;
     Ok(writer.out)
 }
@@ -82,7 +83,7 @@ pub(super) fn value<T>(term: &Term, scope: &Scope, take: impl FnOnce(View) -> T)
 
 struct Writer {
     out: String,
-    escape: Escape,
+    place: Place,
     turns: usize,
 }
 
@@ -92,8 +93,8 @@ impl Writer {
             match part {
                 Part::Text(text) => self.out.push_str(text),
                 Part::Value { term, triple } => {
-                    let escape = if *triple { self.escape.opted_out() } else { self.escape };
-                    escape.push(&mut self.out, &frame.required(term)?.text());
+                    let place = if *triple { self.place.opted_out() } else { self.place };
+                    place.push(&mut self.out, &frame.required(term)?.text());
                 }
                 Part::Block { kind, term, body, otherwise } => {
                     // An `else` says what to do without the value, so the value is optional.

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use hookspan_core::{Failure, Scope};
+use hookspan_core::{Document, Failure, Scope};
 use hookspan_template::{Escape, Template, Tree, literal};
 use serde_json::json;
 
@@ -146,14 +146,24 @@ fn a_value_is_escaped_for_where_it_lands() {
         (Escape::Log, "{{{data.lines}}}", "a\r\nb"),
         (Escape::Url, "/p/{{data.v}}", "/p/a%2Fb%3Fx%3D1%26y%3D%3C2%3E"),
         (Escape::Url, "/p/{{{data.v}}}", "/p/a%2Fb%3Fx%3D1%26y%3D%3C2%3E"),
-        (Escape::UrlFromValue, "{{data.v}}&q={{data.v}}", "a/b?x=1&y=<2>&q=a%2Fb%3Fx%3D1%26y%3D%3C2%3E"),
-        (Escape::SlackMarkdown, "> {{data.v}}", "> a/b?x=1&y=<2>"),
         (Escape::Header, "{{{data.lines}}}", "a  b"),
         (Escape::Slack, "<https://x/?a&b|{{data.v}}>", "<https://x/?a&b|a/b?x=1&amp;y=&lt;2&gt;>"),
         (Escape::Slack, "{{{data.v}}}", "a/b?x=1&y=<2>"),
     ] {
         assert_eq!(try_render(source, json, escape).unwrap(), expected);
     }
+}
+
+#[test]
+fn a_url_keeps_the_value_that_begins_it_and_markdown_keeps_all_but_mentions() {
+    let data =
+        Document::parse(r#"{"base":"https://h/a?b=1","path":"/c d","host":"https://h","v":"R&D <!here>"}"#).unwrap();
+    let scope = Scope { data: Some(data.root()), ..Scope::default() };
+    let url = |source| Template::parse(source).unwrap().render_url(&scope).unwrap();
+    assert_eq!(url("{{data.base}}&q={{data.path}}"), "https://h/a?b=1&q=%2Fc%20d");
+    assert_eq!(url("{{data.host}}{{data.path}}"), "https://h/c d");
+    assert_eq!(url("https://h{{data.path}}"), "https://h%2Fc%20d");
+    assert_eq!(Template::parse("> {{data.v}}").unwrap().render_markdown(&scope).unwrap(), "> R&D <\u{200b}!here>");
 }
 
 #[test]

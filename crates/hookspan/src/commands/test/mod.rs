@@ -86,7 +86,7 @@ fn events_of(case: &Case, plan: &Plan) -> Result<Vec<Arc<Event>>, String> {
                 std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?
             }
         };
-        let made = source.events_of(&body, &case.headers);
+        let made = source.events_of_request(&body, &case.headers, &case.query);
         events.extend(made.map_err(|reason| format!("the source refused the payload: {reason}"))?);
     }
     // A repeated id would be acknowledged and not run again.

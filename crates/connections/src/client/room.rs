@@ -1,9 +1,6 @@
 //! The memory that one connection's replies may take while they are read.
 
-use http::StatusCode;
 use tokio::sync::{Semaphore, SemaphorePermit};
-
-use crate::wire::Broken;
 
 /// Each reply may take this much. Beyond it they share some spare room. When that is used up, a few at
 /// a time are read to their ends, and the others wait in their sockets.
@@ -11,6 +8,7 @@ const FREE: usize = 256 << 10;
 const SPARE: usize = 64 << 20;
 const TURNS: usize = 4;
 
+/// The limit on each reply of a connection, and the memory that they share.
 pub struct Room {
     pub max_reply: u64,
     spare: Semaphore,
@@ -20,7 +18,6 @@ pub struct Room {
 /// The body of a reply that is being read.
 pub(crate) struct Body<'a> {
     pub bytes: Vec<u8>,
-    status: StatusCode,
     room: &'a Room,
     spare: Option<SemaphorePermit<'a>>,
     turn: Option<SemaphorePermit<'a>>,
@@ -31,18 +28,17 @@ impl Room {
         Self { max_reply, spare: Semaphore::new(SPARE), turns: Semaphore::new(TURNS) }
     }
 
-    pub(crate) fn body(&self, status: StatusCode) -> Body<'_> {
-        Body { bytes: Vec::new(), status, room: self, spare: None, turn: None }
+    pub(crate) fn body(&self) -> Body<'_> {
+        Body { bytes: Vec::new(), room: self, spare: None, turn: None }
     }
 }
 
 impl Body<'_> {
-    /// False when the rest is to be left unread: the status of a failure says all that matters,
-    /// however long its page is.
-    pub async fn add(&mut self, chunk: &[u8]) -> Result<bool, Broken> {
+    /// False when that would pass the limit.
+    pub async fn add(&mut self, chunk: &[u8]) -> bool {
         let size = self.bytes.len() + chunk.len();
         if size as u64 > self.room.max_reply {
-            return if self.status.is_success() { Err(Broken::TooLong(self.status)) } else { Ok(false) };
+            return false;
         }
         if size > FREE && self.turn.is_none() {
             match (self.room.spare.try_acquire_many(chunk.len() as u32), &mut self.spare) {
@@ -52,7 +48,7 @@ impl Body<'_> {
             }
         }
         self.bytes.extend_from_slice(chunk);
-        Ok(true)
+        true
     }
 }
 
@@ -67,11 +63,11 @@ mod tests {
         let (room, chunk) = (Room::new(10 << 20), vec![0; 1 << 20]);
         let is_read =
             |body: &mut Body| std::pin::pin!(body.add(&chunk)).poll(&mut Context::from_waker(Waker::noop())).is_ready();
-        let mut bodies: Vec<_> = (0..64 + TURNS).map(|_| room.body(StatusCode::OK)).collect();
+        let mut bodies: Vec<_> = (0..64 + TURNS).map(|_| room.body()).collect();
         assert!(bodies.iter_mut().all(is_read));
-        assert!(!is_read(&mut room.body(StatusCode::OK)));
+        assert!(!is_read(&mut room.body()));
         assert!(is_read(&mut bodies[64]), "one that has a turn must go on");
         bodies.remove(0);
-        assert!(is_read(&mut room.body(StatusCode::OK)));
+        assert!(is_read(&mut room.body()));
     }
 }
