@@ -105,3 +105,17 @@ test("a digest runs for each `max` events of a burst", async (t) => {
   const { code, output } = await runTests(t, [{ name: "five", pipeline: "few", payloads, expect: { logs: ["2", "2", "1"] } }], { files });
   assert.equal(code, 0, output);
 });
+
+test("a test may have a query, and a url needs no address to be set", async (t) => {
+  const main = `
+connections:
+  api: {type: http, url: "\${API_URL}"}
+sources:
+  in: {type: webhook, verify: none, event: {subject: "{{query.team}}"}}
+pipelines:
+  call: {from: in, steps: [{type: http, connection: api, url: "{{data.url}}/{{event.subject}}"}]}
+`;
+  const only = { name: "both", query: { team: "R&D" }, payload: { url: "https://api.example.com/a" }, expect: { requests: [{ path: "/a/R%26D" }] } };
+  const { code, output } = await runTests(t, [only], { files: { "main.yaml": main } });
+  assert.equal(code, 0, output);
+});

@@ -59,3 +59,12 @@ export async function loginByPasting(bridge, ...args) {
   await login.exited();
   return login;
 }
+
+/** Waits until this many events have been delivered in all. */
+export const delivered = (bridge, count) => bridge.untilMetric("hookspan_deliveries_total", { outcome: "delivered" }, count);
+
+/** Adds the connection "out", for steps that hand on what an earlier one got. */
+export function withOutlet(config, sink) {
+  config.connections.out = { type: "http", url: sink.url };
+  return config;
+}

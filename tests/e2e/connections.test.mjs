@@ -46,8 +46,8 @@ describe("a connection", { concurrency: 3 }, () => {
     assert.equal(sink.requests.length, 1);
   });
 
-  test("refuses a reply over 10 MiB by name, but still retries a 503 of that size", async (t) => {
-    const { sink, bridge } = await start(t);
+  test("does not read a reply over 10 MiB, says so by name, and still retries a 503 of that size", async (t) => {
+    const { sink, bridge } = await start(t, {}, [{ id: "big" }, { json: "{{steps.big.body}}" }]);
     const body = Buffer.alloc(10 * 1024 * 1024 + 1, "x");
     sink.script({ status: 503, body }, { body });
     await send(bridge);

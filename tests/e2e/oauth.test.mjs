@@ -7,7 +7,7 @@ import { describe, test } from "node:test";
 import { busNamed, startBridge, startNats, startProxy, startSink, until } from "../harness/index.mjs";
 import { startBluescapeOAuth } from "../standins/bluescape-oauth.mjs";
 import { startSlack } from "../standins/slack.mjs";
-import { calling, callingBluescape, needsLogin, send, served } from "./connections-support.mjs";
+import { calling, callingBluescape, loginByPasting, needsLogin, send, served } from "./connections-support.mjs";
 
 /** A bridge that has spent the refresh token in its file, and made one call. */
 async function start(t, { api = "v2", lifetime, ...options } = {}) {
@@ -30,6 +30,22 @@ describe("OAuth", { concurrency: 3 }, () => {
     assert.deepEqual(statuses(provider), [200, 200]);
     assert.equal(await bridge.metric("hookspan_token_refreshes_total", { outcome: "ok" }), 2);
     for (const secret of provider.secrets) assert.ok(!bridge.output.includes(secret));
+  });
+
+  test("params go with the code and with each refresh, but for those that steer the login page", async (t) => {
+    const provider = await startSink(t, ({ path, query }) => {
+      if (path === "/authorize") return { status: 302, headers: { location: `${query.redirect_uri}?code=c&state=${query.state}` } };
+      if (path === "/token") return { json: { access_token: `token-${provider.requests.length}`, refresh_token: "a-refresh-token" } };
+      return provider.requests.filter((request) => request.path === "/api").length === 1 ? 401 : 200;
+    });
+    const urls = { authorize_url: `${provider.url}/authorize`, token_url: `${provider.url}/token`, redirect_uri: "https://example.com/back" };
+    const oauth = { client_id: "a", ...urls, params: { resource: "urn:crm", access_type: "offline" } };
+    const bridge = await startBridge(t, { config: calling({ type: "http", url: `${provider.url}/api`, oauth }) });
+    await loginByPasting(bridge);
+    await send(bridge);
+    const asked = (await provider.received(2, ({ path }) => path === "/token")).map(({ text }) => new URLSearchParams(text));
+    const fields = asked.map((form) => ["grant_type", "resource", "access_type"].map((name) => form.get(name)));
+    assert.deepEqual(fields, [["authorization_code", "urn:crm", null], ["refresh_token", "urn:crm", null]]);
   });
 
   for (const name of ["nats", "amqp"]) {

@@ -3,6 +3,7 @@
 //   url                 for a connection's `url`
 //   emit(fields)        adds a command to the history; cursors are "c1", "c2", ...
 //   inits, starts       the token of each connection_init, and the arguments of each subscription that began
+//   lastInit            the whole payload of the last connection_init
 //   accepts(token)      replace it to refuse tokens
 //   failure             set it to a message to refuse every subscription
 //   oldest              the number of the oldest cursor that it still takes
@@ -72,6 +73,7 @@ export async function startServer(t, kind, { keepAlive, inclusive = false, tls }
   const server = tls ? https.createServer(tls) : http.createServer();
   const sockets = new WebSocketServer({ server, path: "/v3/graphql" });
   function onConnect({ connectionParams }) {
+    self.lastInit = connectionParams;
     self.inits.push(connectionParams?.Authorization);
     return self.accepts(connectionParams?.Authorization);
   }

@@ -288,6 +288,21 @@ describe("subscriptions", { concurrency: 3 }, () => {
     assert.equal(proxy.connections, 1);
   });
 
+  test("connection_init replaces the payload that carries the token, and stays out of the log", async (t) => {
+    const connection_init = { apiKey: "${KEY:-an-api-key}", headers: { version: 2 } };
+    const { server, bridge } = await start(t, OLD, { connection: { token: TOKEN, connection_init }, prepare: (server) => (server.failure = "no an-api-key") });
+    await bridge.logged(/GraphQL error: no |code \d+ no /);
+    assert.deepEqual(server.lastInit, { apiKey: "an-api-key", headers: { version: 2 } });
+    assert.doesNotMatch(bridge.output, /an-api-key/);
+  });
+
+  test("half an emoji in a result reads as it does in a webhook", async (t) => {
+    const { server, sink } = await start(t, OLD);
+    await server.started(1);
+    server.emit({ elementType: "cut \ud83d" });
+    assert.equal((await sink.received(1))[0].json.data.elementType, "cut \ufffd");
+  });
+
   test("wss checks the certificate, against a private CA if one is given", async (t) => {
     const { ca, server: pair } = await makeCertificates(t);
     const tls = { cert: readFileSync(pair.cert), key: readFileSync(pair.key) };

@@ -1,4 +1,4 @@
-// A private CA, for tests of TLS.
+// Certificates, for tests of TLS.
 
 import path from "node:path";
 import { tempDir } from "./files.mjs";
@@ -27,4 +27,16 @@ export async function makeCertificates(owner) {
     server: await leaf("server", "extendedKeyUsage=serverAuth", "subjectAltName=IP:127.0.0.1,DNS:localhost"),
     client: await leaf("client", "extendedKeyUsage=clientAuth"),
   };
+}
+
+/** What a plain `openssl req -x509` makes, `{ cert, key }`: it calls itself a CA. `at` sets the clock that dates it. */
+export async function selfSigned(owner, { name = "localhost", altNames, at } = {}) {
+  const cwd = tempDir(owner);
+  const command = [
+    ...(at ? [findProgram("faketime", "install Debian's faketime"), at] : []),
+    ...[findProgram("openssl", "install Debian's openssl"), "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"],
+    ...["-nodes", "-subj", `/CN=${name}`, "-out", "crt", "-keyout", "key", ...(altNames ? ["-addext", `subjectAltName=${altNames}`] : [])],
+  ];
+  await run(command[0], command.slice(1), { cwd, check: true });
+  return { cert: path.join(cwd, "crt"), key: path.join(cwd, "key") };
 }

@@ -12,7 +12,7 @@
 
 export { BINARY, hookspan, newBridge, startBridge } from "./bridge.mjs";
 export { BUSES, busNamed, forEachBus, freshNamespace, sharedPostgres } from "./buses.mjs";
-export { makeCertificates } from "./certificates.mjs";
+export { makeCertificates, selfSigned } from "./certificates.mjs";
 export { fakeClock } from "./clock.mjs";
 export { CYCLE_SECRET, cycleSignature, valueChange } from "./cycle.mjs";
 export { smallDisk } from "./disk.mjs";
@@ -20,6 +20,7 @@ export { ROOT, tempDir, writeFiles } from "./files.mjs";
 export { request } from "./http.mjs";
 export { parseMetrics } from "./metrics.mjs";
 export { startNats, startNatsCluster, startNatsLeaf } from "./nats.mjs";
+export { startNginx } from "./nginx.mjs";
 export { startPgBouncer } from "./pgbouncer.mjs";
 export { freePort } from "./ports.mjs";
 export { postgresUrl, startPostgres, startPostgresPair } from "./postgres.mjs";
@@ -28,5 +29,6 @@ export { startProxy } from "./proxy.mjs";
 export { startRabbit, startRabbitCluster } from "./rabbit.mjs";
 export { seededRandom } from "./random.mjs";
 export { CUT, HANG, startSink } from "./sink.mjs";
+export { listen, startRawServer } from "./sockets.mjs";
 export { sqlite } from "./sqlite.mjs";
 export { until } from "./until.mjs";

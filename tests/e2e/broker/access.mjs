@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import path from "node:path";
 import { test } from "node:test";
-import { makeCertificates, startNats, tempDir } from "../../harness/index.mjs";
+import { makeCertificates, selfSigned, startNats, tempDir } from "../../harness/index.mjs";
 import { newOperator } from "./nkeys.mjs";
 import { prepare, start } from "./support.mjs";
 
@@ -62,6 +62,13 @@ export function accessOnNats() {
     const { ca, server } = certificates;
     const { port } = await startNats(t, { config: `tls { cert_file: "${server.cert}", key_file: "${server.key}", ca_file: "${ca}", verify: true }` });
     await checksCertificates(t, `tls://127.0.0.1:${port}`, certificates);
+  });
+
+  test("the server's own certificate is trusted when it is given as the CA", async (t) => {
+    const [own, other] = [await selfSigned(t), await selfSigned(t)];
+    const { port } = await startNats(t, { config: `tls { cert_file: "${own.cert}", key_file: "${own.key}" }` });
+    await delivers(t, `tls://localhost:${port}`, ["--bus-ca", own.cert]);
+    await isRefused(t, `tls://localhost:${port}`, ["--bus-ca", other.cert], /TLS with .* fails/);
   });
 
   test("a server with less room than --bus-max-size is used up to its own limit", async (t) => {
