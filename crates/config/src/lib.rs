@@ -6,6 +6,7 @@
 //! that one run shows them all. A value that was read is therefore fit for use only if the
 //! diagnostics hold no error.
 
+mod cron;
 mod decode;
 mod diagnostics;
 mod expand;
@@ -20,6 +21,7 @@ mod read;
 mod units;
 mod yaml;
 
+pub use cron::read_cron;
 pub use decode::decode_text;
 pub use diagnostics::{Diagnostic, Diagnostics, Reference, closest};
 pub use expand::Unset;

@@ -7,6 +7,7 @@
 pub mod access;
 pub mod backoff;
 pub mod bus;
+pub mod cron;
 pub mod event;
 pub mod failure;
 pub mod gaps;
@@ -28,6 +29,7 @@ pub mod uid;
 pub use access::Access;
 pub use backoff::Backoff;
 pub use bus::{Bus, BusError, ConsumerInfo, ConsumerSpec, Delivery, Published, Subscription};
+pub use cron::Cron;
 pub use event::{Attributes, Event};
 pub use failure::{Cause, Failure};
 pub use intake::Intake;
