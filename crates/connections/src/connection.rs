@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use hookspan_core::observe::Excerpt;
 use hookspan_core::{Exchange, Failure, Leases, Millis, Trace};
-use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, UPGRADE};
-use http::{Extensions, HeaderMap, HeaderValue};
+use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, LINK, UPGRADE};
+use http::{Extensions, HeaderMap, HeaderValue, Method};
 use reqwest::Upgraded;
 use serde_json::{Map, Value, json};
 use url::Url;
 
-use crate::address;
 use crate::auth::Authorization;
+use crate::brokers::{Broker, Publication};
 use crate::client::Client;
 use crate::health::{Gauges, Health};
 use crate::limits::{Claim, Limits};
@@ -23,6 +23,7 @@ use crate::reply::{Answer, Reply};
 use crate::request::{JSON, RESERVED, Request};
 use crate::services::{Services, Transport};
 use crate::signing::Signer;
+use crate::{address, paging};
 
 /// How often the background work looks at the token and the gauges.
 const TICK: Duration = Duration::from_secs(1);
@@ -52,6 +53,8 @@ pub(crate) struct Profile {
     pub rests_by_route: bool,
     /// The `Content-Type` of JSON, if it is not the usual one.
     pub json_type: Option<HeaderValue>,
+    /// For a type that takes messages in place of HTTP requests.
+    pub broker: Option<Broker>,
     /// What only the type itself reads.
     pub details: Extensions,
 }
@@ -104,6 +107,16 @@ impl Connection {
         address::path_below(&self.url, url)
     }
 
+    /// The `path` of the page that a reply names as the next, if it names one.
+    pub fn next_page(&self, request: &Request, reply: &Reply) -> Result<Option<String>, String> {
+        let mut links = reply.headers.iter().filter(|(name, _)| LINK == *name);
+        let Some(link) = links.find_map(|(_, value)| paging::next_link(std::str::from_utf8(value).ok()?)) else {
+            return Ok(None);
+        };
+        let next = address::join(&self.url, &request.path)?.join(link).map_err(|error| error.to_string());
+        next.and_then(|url| self.path_to(url.as_str())).map(Some).map_err(|problem| format!("the next page: {problem}"))
+    }
+
     /// The payload with which a subscription introduces itself.
     pub fn connection_init(&self, authorization: Option<&Authorization>) -> Value {
         match (&self.connection_init, authorization) {
@@ -141,7 +154,7 @@ impl Connection {
         sort: impl Fn(&Answer) -> Result<T, Failure> + Send + Sync,
     ) -> Result<T, Failure> {
         let url = self.prepare(&mut request)?;
-        if self.is_offline() {
+        if self.is_offline() && !request.is_input {
             let answer = Ok(self.pretend(&request, &url));
             record(trace, &request, &url, Some(&answer));
             return sort(&answer);
@@ -192,6 +205,34 @@ impl Connection {
             self.health.note(&request, outcome.as_ref().err());
             return outcome;
         }
+    }
+
+    /// Returns once the broker has the message. A test and a trace see a request with the method `PUBLISH`.
+    pub async fn publish(&self, message: &Publication, trace: &Trace) -> Result<(), Failure> {
+        let (broker, path) = (self.broker()?, message.target.path());
+        let method = Method::from_bytes(b"PUBLISH").map_err(Failure::permanent)?;
+        let mut url = Url::parse(&format!("{}:/", self.type_name())).map_err(Failure::permanent)?;
+        url.set_path(&path);
+        let request =
+            Request { headers: message.headers.clone(), ..Request::new(method, path).body(message.body.clone()) };
+        let outcome = if self.is_offline() {
+            self.pretend(&request, &url).check()
+        } else {
+            self.limits.admit(Claim { scope: "", pace: None, follows: false }, trace).await?;
+            let outcome = broker.publish(message).await;
+            self.health.note(&request, outcome.as_ref().err());
+            outcome
+        };
+        record(trace, &request, &url, outcome.is_ok().then(|| Ok(Reply::default())).as_ref());
+        outcome
+    }
+
+    pub(crate) fn broker(&self) -> Result<&Broker, Failure> {
+        self.profile.broker.as_ref().ok_or_else(|| self.wrong_type())
+    }
+
+    pub(crate) fn wrong_type(&self) -> Failure {
+        Failure::permanent(format!("connection \"{}\" has type {}, which cannot do this", self.name, self.type_name()))
     }
 
     /// Sends a [`Request::graphql`], and gives the reply's `data`.

@@ -1,4 +1,4 @@
-//! Outbound HTTP for hookspan: authentication, OAuth, rate limits and redaction.
+//! The services that hookspan calls: authentication, OAuth, rate limits and redaction.
 //!
 //! A step builds a [`Request`] and hands it to [`Connection::call`], with its own way to read the
 //! [`Reply`]. The connection decides where the request may go, waits for its turn, adds the
@@ -9,6 +9,7 @@
 
 mod address;
 mod auth;
+mod brokers;
 mod client;
 mod connection;
 mod graphql;
@@ -17,6 +18,7 @@ mod kinds;
 mod limits;
 mod oauth;
 mod offline;
+mod paging;
 mod registry;
 mod reply;
 mod request;
@@ -32,6 +34,7 @@ pub use reqwest::Upgraded;
 
 pub use address::check_path;
 pub use auth::Authorization;
+pub use brokers::{Publication, Target};
 pub use client::check_proxies;
 pub use connection::Connection;
 pub use graphql::{check_indents, graphql_failure};

@@ -31,15 +31,20 @@ impl Connections {
         self.built.values()
     }
 
-    /// The connection that a step or a source names. It must have one of the `allowed` types, if any are given.
+    /// The connection that a step or a source names. It must have one of the `allowed` types. With none
+    /// given, it may have any that takes HTTP requests.
     pub fn resolve(&self, name: &At<String>, allowed: &[&str], d: &mut Diagnostics) -> Option<Arc<Connection>> {
-        let fits = |connection: &Connection| allowed.is_empty() || allowed.contains(&connection.type_name());
+        let fits = |connection: &Connection| match allowed {
+            [] => connection.broker().is_err(),
+            _ => allowed.contains(&connection.type_name()),
+        };
         let wanted = name.trim();
         let error = match self.get(wanted) {
             Some(connection) if fits(connection) => return Some(connection.clone()),
             None if self.broken.contains(wanted) => return None,
             Some(connection) => {
-                let (has, needs) = (connection.type_name(), allowed.join(" or "));
+                let (has, needs) =
+                    (connection.type_name(), if allowed.is_empty() { "http".into() } else { allowed.join(" or ") });
                 d.error(&name.position, format!("connection \"{wanted}\" has type {has}, and this needs type {needs}"))
             }
             None => d.error(&name.position, format!("no connection is named \"{wanted}\"")),

@@ -7,9 +7,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use hookspan_body::{MediaType, to_text, whole_characters};
 use hookspan_core::{Cause, Failure, gaps, redact};
-use http::header::{AsHeaderName, DATE, LOCATION, RETRY_AFTER};
+use http::header::{AsHeaderName, CONTENT_TYPE, DATE, LOCATION, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 
 /// A `Retry-After` beyond this is taken for a mistake, such as a time of day in seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
@@ -80,6 +80,13 @@ impl Unread {
         &self.cause
     }
 
+    /// As [`Reply::describe`], with a gap in place of `body`.
+    pub fn describe(&self) -> Value {
+        let mut seen = self.head.describe_head();
+        gaps::mark(&mut seen, &[vec!["body".into()]], self.cause.as_str());
+        seen
+    }
+
     /// The output of a step that has nothing but the reply to make it of.
     pub fn output(&self) -> Value {
         let mut output = Value::Null;
@@ -131,6 +138,28 @@ impl Reply {
         to_text(&self.body, &MediaType::of(&self.headers.0)).unwrap_or_else(|_| {
             String::from_utf8_lossy(self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body))
         })
+    }
+
+    /// As templates and conditions see it: `status`, `headers` and `body`.
+    pub fn describe(&self) -> Value {
+        let mut seen = self.describe_head();
+        // Services often send JSON under another type. A bare `123` is JSON only if its type says so.
+        let says_json = self.header(CONTENT_TYPE).is_some_and(|kind| kind.contains("json"));
+        let json = self.parsed().filter(|json| says_json || json.is_object() || json.is_array());
+        seen["body"] = json.unwrap_or_else(|| self.text().into());
+        seen
+    }
+
+    fn describe_head(&self) -> Value {
+        let mut headers = Map::new();
+        for (name, value) in self.headers.iter() {
+            let value = String::from_utf8_lossy(value);
+            match headers.entry(name).or_insert(Value::Null) {
+                Value::String(earlier) => earlier.extend([", ", &value]),
+                first => *first = value.into(),
+            }
+        }
+        json!({"status": self.status.as_u16(), "headers": headers})
     }
 
     /// The body, if it is JSON.

@@ -20,6 +20,7 @@ pub struct Request {
     pub(crate) is_graphql: bool,
     /// Whether it changes nothing, so that it may be sent again whatever became of it.
     pub(crate) is_look_up: bool,
+    pub(crate) is_input: bool,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
     pub(crate) pace: Option<String>,
@@ -35,6 +36,7 @@ impl Request {
             method,
             path: path.into(),
             is_graphql: false,
+            is_input: false,
             headers: HeaderMap::new(),
             body: Bytes::new(),
             pace: None,
@@ -100,6 +102,11 @@ impl Request {
     pub fn made_up(mut self, reply: impl Into<Bytes>) -> Self {
         self.made_up = reply.into();
         self
+    }
+
+    /// Has even a dry run send it, since it brings events in.
+    pub fn input(self) -> Self {
+        Self { is_input: true, ..self }
     }
 
     fn typed(mut self, content_type: HeaderValue) -> Self {

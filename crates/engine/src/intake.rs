@@ -11,13 +11,13 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::future::OptionFuture;
 use hookspan_core::bus::Routed;
-use hookspan_core::intake::Accepted;
+use hookspan_core::intake::{Accepted, DeadKey, DeadReport};
 use hookspan_core::{BusError, Cause, ConsumerSpec, Event, Intake, Millis, Outcome, Published, StoreError};
 use metrics::{Counter, counter};
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, RwLockReadGuard};
 
 use crate::pipeline::Refusal;
-use crate::records::{self, Dead, Kind, Progress};
+use crate::records::{self, Dead, Kind, Progress, Sequence};
 use crate::{Engine, storage};
 
 /// How long an event waits at a shut entrance before its sender is told to come again.
@@ -175,6 +175,21 @@ impl Intake for Engine {
             Err(shut) => vec![Err(shut.clone())],
         };
         events.iter().zip(outcomes).map(|(event, outcome)| self.note(event, entrance.as_deref(), outcome)).collect()
+    }
+
+    async fn dead_letters(&self) -> Result<Vec<DeadKey>, StoreError> {
+        let describe = |key: String| {
+            let (pipeline, died) = (records::pipeline_of(&key).into(), Sequence::time_of(&key).unwrap_or_default());
+            DeadKey::new(key, pipeline, died)
+        };
+        Ok(self.parts.store.keys(Kind::Dead.all()).await?.into_iter().map(describe).collect())
+    }
+
+    async fn dead_letter(&self, key: &DeadKey) -> Result<Option<DeadReport>, StoreError> {
+        Ok(self.read_dead(std::slice::from_ref(&key.key)).await?.pop().map(|letter| {
+            let events = if letter.events.is_empty() { vec![letter.event] } else { letter.events };
+            DeadReport::new(letter.id, letter.step, letter.error, events)
+        }))
     }
 
     async fn reject(&self, event: Event, cause: Cause) -> Result<(), StoreError> {

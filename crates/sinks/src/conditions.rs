@@ -1,9 +1,9 @@
 //! `retry_when`, `fail_when` and `ok_when`: the operator's own reading of a reply.
 
 use hookspan_connections::{Answer, Reply, Unread};
-use hookspan_core::{Cause, Failure, Scope, gaps};
+use hookspan_core::{Cause, Failure, Scope};
 use hookspan_template::Expression;
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
 /// In the order of their rank.
 pub struct Conditions {
@@ -67,27 +67,7 @@ pub fn by_status(unread: &Unread, wants_output: bool) -> Result<(), Failure> {
 
 /// A reply as templates and conditions see it: `status`, `headers` and `body`.
 pub fn describe(answer: &Answer) -> Value {
-    let reply = head(answer);
-    let mut headers = Map::new();
-    for (name, value) in reply.headers.iter() {
-        let value = String::from_utf8_lossy(value);
-        match headers.entry(name).or_insert(Value::Null) {
-            Value::String(earlier) => earlier.extend([", ", &value]),
-            first => *first = value.into(),
-        }
-    }
-    let says_json = headers.get("content-type").and_then(Value::as_str).is_some_and(|kind| kind.contains("json"));
-    let mut seen = json!({"status": reply.status.as_u16()});
-    seen["headers"] = headers.into();
-    match answer {
-        Ok(reply) => {
-            // Services often send JSON under another type. A bare `123` is JSON only if its type says so.
-            let json = reply.parsed().filter(|json| says_json || json.is_object() || json.is_array());
-            seen["body"] = json.unwrap_or_else(|| reply.text().into());
-        }
-        Err(unread) => gaps::mark(&mut seen, &[vec!["body".into()]], unread.cause().as_str()),
-    }
-    seen
+    answer.as_ref().map_or_else(Unread::describe, Reply::describe)
 }
 
 #[cfg(test)]

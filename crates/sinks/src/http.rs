@@ -27,7 +27,7 @@ const MADE_UP: &str = r#"{"id":"dry-run","ok":true}"#;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct HttpStep {
-    /// The connection that gives the address and the credentials. It may be of any type.
+    /// The connection that gives the address and the credentials. It may be of any type but a broker's.
     connection: At<String>,
     /// GET, POST (the default), PUT, PATCH, DELETE, HEAD or OPTIONS.
     method: Option<At<String>>,
@@ -141,7 +141,7 @@ fn method(written: &At<String>, d: &mut Diagnostics) -> Option<Method> {
     found
 }
 
-fn header(written: &At<String>, value: Template, d: &mut Diagnostics) -> Option<(HeaderName, Template)> {
+pub fn header(written: &At<String>, value: Template, d: &mut Diagnostics) -> Option<(HeaderName, Template)> {
     let Ok(name) = written.trim().parse::<HeaderName>() else {
         d.error(&written.position, format!("\"{}\" is not a header name", written.value))
             .help("a name has letters, digits and hyphens, as in X-Request-Id");
@@ -157,6 +157,11 @@ fn header(written: &At<String>, value: Template, d: &mut Diagnostics) -> Option<
         Secret::new(text.split_whitespace().next_back().unwrap_or_default());
     }
     Some((name, value))
+}
+
+pub fn render_header(name: &HeaderName, template: &Template, scope: &Scope) -> Result<HeaderValue, Failure> {
+    HeaderValue::from_bytes(template.render(scope, Escape::Header)?.trim().as_bytes())
+        .map_err(|_| Failure::permanent(format!("the header {name} holds a line break or a control character")))
 }
 
 /// Adds the key by which a service can tell a retry from a new request.
@@ -203,11 +208,7 @@ impl Call {
                 .body(text.render(scope, Escape::None)?),
         };
         for (name, template) in &self.headers {
-            let value =
-                HeaderValue::from_bytes(template.render(scope, Escape::Header)?.trim().as_bytes()).map_err(|_| {
-                    Failure::permanent(format!("the header {name} holds a line break or a control character"))
-                })?;
-            request = request.header(name.clone(), value);
+            request = request.header(name.clone(), render_header(name, template, scope)?);
         }
         Ok(request.made_up(MADE_UP))
     }

@@ -11,6 +11,7 @@ mod cycle;
 mod graphql;
 mod http;
 mod log;
+mod publish;
 mod settings;
 mod slack;
 
@@ -37,6 +38,8 @@ pub const KINDS: &[Kind<Context, Arc<dyn Step>>] = &[
     kind::<cycle::CycleDoc>("cycle.doc"),
     kind::<http::HttpStep>("http"),
     kind::<graphql::GraphqlStep>("graphql"),
+    kind::<publish::NatsPublish>("nats.publish"),
+    kind::<publish::AmqpPublish>("amqp.publish"),
     kind::<log::LogStep>("log"),
 ];
 

@@ -1,14 +1,22 @@
-//! Where events come from: webhook ingress, GraphQL subscriptions and provider registration.
+//! Where events come from: webhooks, their registration at providers, and the feeds that run by themselves.
 //!
 //! A [`Source`] is checked configuration, built by one of the [`KINDS`], and does nothing by itself.
-//! [`Sources`] runs a set of them: it answers `/hooks/…`, keeps subscriptions connected and
+//! [`Sources`] runs a set of them: it answers `/hooks/…`, keeps feeds running and
 //! registrations alive, and hands every event to the [`hookspan_core::Intake`].
+//!
+//! A new feed is one file, such as `schedule.rs`, and one line in [`KINDS`].
 
+mod amqp;
+mod dead_letters;
+mod feed;
 mod health;
 mod ingress;
+mod nats;
 mod overrides;
+mod poll;
 mod registration;
 mod running;
+mod schedule;
 mod source;
 mod subscription;
 mod verify;
@@ -30,8 +38,17 @@ pub use verify::headers as signature_headers;
 pub use webhook::Post;
 
 /// Every type of source.
-pub const KINDS: &[Kind<Context, Arc<Source>>] =
-    &[webhook::generic::KIND, webhook::bluescape::KIND, webhook::cycle::KIND, subscription::KIND];
+pub const KINDS: &[Kind<Context, Arc<Source>>] = &[
+    webhook::generic::KIND,
+    webhook::bluescape::KIND,
+    webhook::cycle::KIND,
+    feed::kind::<subscription::Config>(),
+    feed::kind::<schedule::ScheduleSource>(),
+    feed::kind::<poll::PollSource>(),
+    feed::kind::<nats::NatsConsume>(),
+    feed::kind::<amqp::AmqpConsume>(),
+    feed::kind::<dead_letters::DeadLettersSource>(),
+];
 
 /// What a source is built with.
 pub struct Context {

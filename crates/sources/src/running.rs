@@ -114,7 +114,7 @@ impl Sources {
         ingress::serve(self, listener, idle, stop).await;
     }
 
-    /// Stops the subscriptions and registrations, and hands their leases back.
+    /// Stops the feeds and registrations, and hands their leases back.
     pub async fn shutdown(&self) {
         self.closed.cancel();
         stop_all(&self.all()).await;
@@ -192,8 +192,8 @@ impl Running {
     }
 
     async fn work(&self, options: &Options, lease: &dyn Lease, finish: &CancellationToken) {
-        if let Input::Subscription(subscription) = &self.source.input {
-            subscription.run(options, &self.health, lease, finish).await;
+        if let Input::Feed(feed) = &self.source.input {
+            feed.run(options, &self.health, lease, finish).await;
         } else if let Some(registrar) = Registrar::of(self, options) {
             registrar.keep(finish).await;
         }

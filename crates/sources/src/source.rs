@@ -7,7 +7,7 @@ use hookspan_core::Event;
 use http::{HeaderMap, Request};
 
 use crate::Context;
-use crate::subscription::Subscription;
+use crate::feed::Runner;
 use crate::webhook::{Post, Reading, Webhook};
 
 /// One entry under `sources:`.
@@ -21,7 +21,7 @@ pub struct Source {
 
 pub(crate) enum Input {
     Webhook(Box<Webhook>),
-    Subscription(Box<Subscription>),
+    Feed(Box<Runner>),
 }
 
 impl Source {
@@ -42,7 +42,7 @@ impl Source {
     pub(crate) fn webhook(&self) -> Option<&Webhook> {
         match &self.input {
             Input::Webhook(webhook) => Some(webhook),
-            Input::Subscription(_) => None,
+            Input::Feed(_) => None,
         }
     }
 
@@ -50,7 +50,8 @@ impl Source {
     pub(crate) fn lease_name(&self) -> Option<String> {
         match &self.input {
             Input::Webhook(webhook) => webhook.registration.as_ref().map(|_| format!("registration/{}", self.name)),
-            Input::Subscription(_) => Some(format!("subscription/{}", self.name)),
+            // Replicas of 0.1.0 know it by this name.
+            Input::Feed(_) => Some(format!("subscription/{}", self.name)),
         }
     }
 
@@ -88,7 +89,7 @@ impl Source {
                     Reading::Handshake(_) => Ok(Vec::new()),
                 }
             }
-            Input::Subscription(subscription) => subscription.events_of(&self.name, payload),
+            Input::Feed(feed) => Ok(feed.try_out(&self.name, payload, headers)?.into_iter().collect()),
         }
     }
 

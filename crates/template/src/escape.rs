@@ -77,6 +77,7 @@ pub(crate) enum Place {
     Plain(Escape),
     Markdown,
     UrlFromValue,
+    Subject,
 }
 
 impl Place {
@@ -87,7 +88,11 @@ impl Place {
     }
 
     pub fn opted_out(self) -> Self {
-        Self::Plain(if let Self::Plain(escape) = self { escape.opted_out() } else { Escape::None })
+        match self {
+            Self::Plain(escape) => Self::Plain(escape.opted_out()),
+            Self::Markdown | Self::UrlFromValue => Self::Plain(Escape::None),
+            Self::Subject => self,
+        }
     }
 
     pub fn push(self, out: &mut String, value: &str) {
@@ -95,6 +100,10 @@ impl Place {
             Self::Plain(escape) => escape.push(out, value),
             Self::UrlFromValue if out.trim().is_empty() || is_path_of(out, value) => out.push_str(value),
             Self::UrlFromValue => Escape::Url.push(out, value),
+            Self::Subject => {
+                let is_special = |c: char| ".*>".contains(c) || c.is_whitespace() || c.is_control();
+                out.extend(value.chars().map(|c| if is_special(c) { '_' } else { c }));
+            }
             Self::Markdown => {
                 part_from_bracket(out, value);
                 for (at, c) in value.char_indices() {

@@ -3,11 +3,11 @@
 //! While no replica runs, `message-ttl` can empty `NAMESPACE.dropped` as well. So a message is left in a
 //! queue beside it, and each start-up puts a new one in its place.
 
+use hookspan_connect::amqp::failed;
 use hookspan_core::{BusError, Expect, Store};
 use hookspan_recovery::damage::Place;
 use lapin::options::BasicGetOptions;
 
-use super::connect::failed;
 use super::link::{Link, PATIENCE};
 use crate::broker::{from_store, within};
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use hookspan_connect::amqp::failed;
 use hookspan_core::bus::Rescuer;
 use hookspan_core::{BusError, Event};
 use lapin::message::Delivery;
@@ -15,7 +16,6 @@ use lapin::options::BasicAckOptions;
 use lapin::types::FieldTable;
 
 use super::Broker;
-use super::connect::failed;
 use super::layout::Layout;
 use super::link::{Link, PATIENCE};
 use crate::broker::within;

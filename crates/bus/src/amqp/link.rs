@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use hookspan_connect::amqp::{NOT_FOUND, Node, RESOURCE_LOCKED, failed, has_code};
 use hookspan_core::{BusError, Uid};
 use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{FieldTable, ShortString};
@@ -9,7 +10,6 @@ use lapin::{BasicProperties, Channel, Connection, ExchangeKind, Queue};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::connect::{NOT_FOUND, Node, RESOURCE_LOCKED, failed, has_code};
 use super::layout::Layout;
 use super::publisher::PERSISTENT;
 use crate::broker::within;

@@ -7,7 +7,6 @@
 
 mod canary;
 mod claim;
-mod connect;
 mod dropped;
 mod holdings;
 mod layout;
@@ -25,6 +24,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use hookspan_connect::Proof;
+use hookspan_connect::amqp::nodes;
 use hookspan_core::bus::Rescuer;
 use hookspan_core::bus::Routed;
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
@@ -65,7 +66,10 @@ struct Broker {
 }
 
 pub(crate) async fn open(options: &Options, store: Arc<dyn Store>) -> Result<Arc<dyn Bus>, BusError> {
-    let (nodes, layout) = (connect::nodes(options)?, Layout::new(options));
+    if options.access.credentials.is_some() {
+        return Err(BusError::Refused("--bus-credentials is for NATS; put RabbitMQ's login in the URL".into()));
+    }
+    let (nodes, layout) = (nodes(&options.url, &Proof::read(&options.access)?)?, Layout::new(options));
     let sole = if store.is_shared() { None } else { Some(claim::lasting_id(&*store).await.map_err(from_store)?) };
     let broker = Arc::new(Broker {
         uplink: Uplink::open(nodes, &layout, sole).await?,

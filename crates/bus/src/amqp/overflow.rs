@@ -7,12 +7,12 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use hookspan_connect::amqp::{NOT_FOUND, failed, has_code};
 use hookspan_core::BusError;
 use hookspan_recovery::damage::Place;
 use lapin::options::QueueDeclareOptions;
 use lapin::types::FieldTable;
 
-use super::connect::{NOT_FOUND, failed, has_code};
 use super::link::{Link, PATIENCE};
 use super::uplink::Uplink;
 use crate::broker::within;

@@ -7,13 +7,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_connect::amqp::failed;
 use hookspan_core::{BusError, Uid};
 use lapin::BasicProperties;
 use lapin::options::BasicPublishOptions;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::connect::failed;
 use super::link::Link;
 
 /// A node that is there has answered by then.

@@ -8,6 +8,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::{Arc, Weak};
 
 use futures_util::future::join_all;
+use hookspan_connect::amqp::{NOT_FOUND, failed, has_code, refusal};
 use hookspan_core::event::CONTENT_TYPE;
 use hookspan_core::{BusError, Event, Published};
 use lapin::options::BasicPublishOptions;
@@ -15,7 +16,6 @@ use lapin::{BasicProperties, Channel};
 use tokio::sync::{mpsc, oneshot};
 
 use super::Broker;
-use super::connect::{NOT_FOUND, failed, has_code, refusal};
 use super::link::Link;
 use super::stamp::Stamp;
 use crate::broker::{PUBLISH_PATIENCE, within};

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use hookspan_connect::amqp::failed;
 use hookspan_core::bus::WINDOW;
 use hookspan_core::{BusError, Delivery};
 use lapin::options::{BasicAckOptions, QueueDeclareOptions};
@@ -19,7 +20,6 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::connect::failed;
 use super::link::PATIENCE;
 use super::seen::Sieve;
 use super::stamp::Stamp;

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_connect::amqp::Node;
 use hookspan_core::{Backoff, BusError, Uid};
 use parking_lot::RwLock;
 use tokio::time::{Instant, sleep};
 
 use super::claim::claim;
-use super::connect::Node;
 use super::layout::Layout;
 use super::link::Link;
 

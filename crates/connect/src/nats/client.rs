@@ -1,6 +1,5 @@
 //! The connection to NATS, with its login and its TLS.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,9 +7,10 @@ use std::time::Duration;
 use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event};
 use hookspan_core::{Access, Backoff, BusError, Secret};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::address::{self, Address, Login};
-use crate::tls;
+use crate::{Proof, tls};
 
 const RECONNECT: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(1));
 
@@ -19,6 +19,8 @@ const RECONNECT: Backoff = Backoff::new(Duration::from_millis(50), Duration::fro
 pub(super) struct Complaints {
     /// What it last said that the user may not do.
     pub denial: Mutex<Option<String>>,
+    /// How many times it has said so, and the last of them.
+    pub denials: watch::Sender<(u64, String)>,
     /// Too many subscriptions are being made on purpose.
     pub is_counting: AtomicBool,
 }
@@ -28,23 +30,23 @@ pub(super) struct Complaints {
 /// It is `Unavailable` while no server answers, and `Refused` when one turns down the login or
 /// TLS fails. A request on the client times out after 2.5 s. The log names the `purpose`.
 pub async fn connect(url: &str, access: &Access, purpose: &'static str) -> Result<Client, BusError> {
-    connect_noting(url, access, purpose, &Arc::default()).await
+    connect_noting(url, &Proof::read(access)?, purpose, &Arc::default()).await
 }
 
 pub(super) async fn connect_noting(
     url: &str,
-    access: &Access,
+    proof: &Proof,
     purpose: &'static str,
     complaints: &Arc<Complaints>,
 ) -> Result<Client, BusError> {
     let addresses = address::parse(url, ["nats", "tls"])?;
     let servers: Vec<String> = addresses.iter().map(Address::to_string).collect();
     let explain = |error| explain(&error, &servers.join(", "));
-    let options = || with_login(base_options(purpose, complaints.clone()), &addresses, access);
-    if !tls::is_wanted(access) && addresses.iter().all(|address| address.url.scheme() != "tls") {
+    let options = || with_login(base_options(purpose, complaints.clone()), &addresses, proof);
+    if proof.tls.is_none() && addresses.iter().all(|address| address.url.scheme() != "tls") {
         return options()?.connect(&servers).await.map_err(explain);
     }
-    let secured = || Ok::<_, BusError>(options()?.tls_client_config(tls::client_config(access)?).require_tls(true));
+    let secured = || Ok::<_, BusError>(options()?.tls_client_config(proof.tls_config()).require_tls(true));
     let unreached = match secured()?.connect(&servers).await.map_err(explain) {
         Err(error @ BusError::Unavailable(_)) => error,
         settled => return settled,
@@ -81,6 +83,7 @@ fn base_options(purpose: &'static str, complaints: Arc<Complaints>) -> ConnectOp
                     let text = error.to_string();
                     // The bridge does without the account's limits.
                     if text.contains("Permissions Violation") && !text.contains(".API.INFO") {
+                        complaints.denials.send_modify(|(count, last)| (*count, *last) = (*count + 1, text.clone()));
                         *complaints.denial.lock() = Some(text);
                     }
                 }
@@ -90,30 +93,30 @@ fn base_options(purpose: &'static str, complaints: Arc<Complaints>) -> ConnectOp
         })
 }
 
-fn with_login(options: ConnectOptions, addresses: &[Address], access: &Access) -> Result<ConnectOptions, BusError> {
+fn with_login(options: ConnectOptions, addresses: &[Address], proof: &Proof) -> Result<ConnectOptions, BusError> {
     // The servers of a cluster share their logins.
     let options = match addresses.iter().find_map(|address| address.login.as_ref()) {
         Some(Login::Password { user, password }) => options.user_and_password(user.clone(), password.expose().into()),
         Some(Login::Token(token)) => options.token(token.expose().into()),
         None => options,
     };
-    match &access.credentials {
-        Some(path) => with_credentials(options, path),
+    match &proof.credentials {
+        Some(text) => with_credentials(options, text.expose()).map_err(BusError::Refused),
         None => Ok(options),
     }
 }
 
-fn with_credentials(options: ConnectOptions, path: &Path) -> Result<ConnectOptions, BusError> {
-    let unusable = |why: &dyn std::fmt::Display| {
-        BusError::Refused(format!("the NATS credentials in {} cannot be used: {why}", path.display()))
-    };
-    let text = std::fs::read_to_string(path).map_err(|error| unusable(&error))?;
+/// Checks the text of a credentials file.
+pub fn check_credentials(text: &str) -> Result<(), String> {
+    with_credentials(ConnectOptions::new(), text).map(drop)
+}
+
+fn with_credentials(options: ConnectOptions, text: &str) -> Result<ConnectOptions, String> {
     // Every JWT begins so.
     if text.lines().any(|line| line.trim_start().starts_with("eyJ")) {
-        return options.credentials(&text).map_err(|error| unusable(&error));
+        return options.credentials(text).map_err(|error| error.to_string());
     }
-    let seed =
-        user_seed(&text).ok_or_else(|| unusable(&"the file holds neither a JWT nor a user's nkey seed (SU…)"))?;
+    let seed = user_seed(text).ok_or("the file holds neither a JWT nor a user's nkey seed (SU…)")?;
     Ok(options.nkey(Secret::new(seed).expose().into()))
 }
 

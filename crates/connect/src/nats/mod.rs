@@ -19,14 +19,42 @@ use serde::Deserialize;
 use serde_json::Value;
 
 pub use self::account::Account;
-pub use self::client::connect;
 use self::client::{Complaints, connect_noting};
+pub use self::client::{check_credentials, connect};
 pub use self::error::{ApiError, unreadable};
+use crate::Proof;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// What JetStream answers to a request.
 pub type Reply = Result<Value, ApiError>;
+
+/// Gives the rule that the name of a JetStream domain breaks.
+pub fn check_domain(name: &str) -> Result<(), &'static str> {
+    let is_token = !name.contains('.') && check_subject(name, false).is_ok();
+    if is_token { Ok(()) } else { Err("a name with no dot, space, * or >") }
+}
+
+/// Checks a subject to publish to, or with `may_be_wild`, one to read.
+pub fn check_subject(subject: &str, may_be_wild: bool) -> Result<(), &'static str> {
+    // The line that carries it must fit in the server's `max_control_line`.
+    if subject.len() > 1024 || subject.contains(|c: char| c.is_whitespace() || c.is_control()) {
+        return Err("a subject has no spaces, and at most 1,024 bytes");
+    }
+    let tokens = subject.strip_suffix(".>").filter(|_| may_be_wild).unwrap_or(subject).split('.');
+    for token in tokens.filter(|&token| !(may_be_wild && (token == "*" || subject == ">"))) {
+        if token.is_empty() {
+            return Err("the subject has an empty token");
+        } else if token.contains(['*', '>']) {
+            return Err(if may_be_wild {
+                "* is a whole token, and > the last"
+            } else {
+                "a subject to publish to has no wildcard"
+            });
+        }
+    }
+    Ok(())
+}
 
 /// A connection, and the JetStream that it leads to.
 #[derive(Clone)]
@@ -44,12 +72,19 @@ impl JetStream {
         domain: Option<&str>,
         purpose: &'static str,
     ) -> Result<Self, BusError> {
-        if domain.is_some_and(|name| name.is_empty() || name.contains(|c: char| c.is_whitespace() || ".*>".contains(c)))
-        {
-            return Err(BusError::Refused("--bus-domain takes a name with no dot, space, * or >".into()));
-        }
+        domain.map_or(Ok(()), check_domain).map_err(|rule| BusError::Refused(format!("--bus-domain takes {rule}")))?;
+        Self::connect_with(url, &Proof::read(access)?, domain, purpose).await
+    }
+
+    /// As [`Self::connect`], with what its files hold.
+    pub async fn connect_with(
+        url: &str,
+        proof: &Proof,
+        domain: Option<&str>,
+        purpose: &'static str,
+    ) -> Result<Self, BusError> {
         let complaints = Arc::default();
-        let client = connect_noting(url, access, purpose, &complaints).await?;
+        let client = connect_noting(url, proof, purpose, &complaints).await?;
         Ok(Self { client, domain: domain.map(Into::into), complaints })
     }
 
@@ -81,6 +116,23 @@ impl JetStream {
             "the NATS user lacks a permission ({denial}): allow it NAMESPACE.>, {}.>, $JS.ACK.>, $KV.> and _INBOX.>",
             self.prefix()
         )))
+    }
+
+    /// How often the server has denied the user something.
+    pub fn denials(&self) -> u64 {
+        self.complaints.denials.borrow().0
+    }
+
+    /// The last denial, if there have been more than `count`.
+    pub fn denied_since(&self, count: u64) -> Option<String> {
+        let (all, last) = &*self.complaints.denials.borrow();
+        (*all > count).then(|| format!("the NATS user lacks a permission ({last})"))
+    }
+
+    /// Waits for [`Self::denied_since`].
+    pub async fn denial_after(&self, count: u64) -> String {
+        let _ = self.complaints.denials.subscribe().wait_for(|(all, _)| *all > count).await;
+        self.denied_since(count).unwrap_or_default()
     }
 
     /// It fails if the request gets no answer.

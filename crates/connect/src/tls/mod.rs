@@ -80,6 +80,10 @@ pub fn is_wanted(access: &Access) -> bool {
 
 /// Trusts the system's roots and `access.ca`, and shows the client certificate if there is one.
 pub fn client_config(access: &Access) -> Result<ClientConfig, BusError> {
+    Ok(read(access)?.config())
+}
+
+pub(crate) fn read(access: &Access) -> Result<Settings, BusError> {
     const CA: &str = "CA certificate";
     const CERT: &str = "client certificate";
     const KEY: &str = "client key";
@@ -99,7 +103,7 @@ pub fn client_config(access: &Access) -> Result<ClientConfig, BusError> {
             })?;
         }
     }
-    Ok(settings.config())
+    Ok(settings)
 }
 
 /// Whether an error, or one of its causes, is a certificate that one side does not accept.

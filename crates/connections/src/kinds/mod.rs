@@ -1,6 +1,7 @@
 //! The types of connection. Each file holds one type's documented settings, and what sets it apart.
 
 mod bluescape;
+mod brokers;
 mod cycle;
 mod draft;
 mod http;
@@ -16,4 +17,5 @@ use crate::connection::Connection;
 use crate::services::Context;
 
 /// Every type of connection.
-pub const KINDS: &[Kind<Context, Arc<Connection>>] = &[slack::KIND, bluescape::KIND, cycle::KIND, http::KIND];
+pub const KINDS: &[Kind<Context, Arc<Connection>>] =
+    &[slack::KIND, bluescape::KIND, cycle::KIND, http::KIND, brokers::NATS, brokers::AMQP];

@@ -1,4 +1,4 @@
-//! The settings that every type of connection has.
+//! The settings that every type of HTTP connection has.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -50,9 +50,11 @@ macro_rules! settings {
                     headers: self.headers.clone().unwrap_or_default(),
                     timeout: self.timeout.clone(),
                     max_reply: self.max_reply,
-                    ca: self.ca.clone(),
-                    cert: self.cert.clone(),
-                    cert_key: self.cert_key.clone(),
+                    certificates: $crate::kinds::shared::Certificates {
+                        ca: self.ca.clone(),
+                        cert: self.cert.clone(),
+                        cert_key: self.cert_key.clone(),
+                    },
                     http2: self.http2,
                 }
             }
@@ -66,22 +68,28 @@ pub(super) struct Shared {
     pub headers: Headers,
     pub timeout: Option<At<Span>>,
     pub max_reply: Option<Size>,
-    pub ca: Option<At<String>>,
-    pub cert: Option<At<String>>,
-    pub cert_key: Option<At<Secret>>,
+    pub certificates: Certificates,
     pub http2: Option<bool>,
 }
 
-impl Shared {
-    pub fn client(&self, d: &mut Diagnostics) -> Client {
-        if let Some(timeout) = self.timeout.as_ref().filter(|timeout| timeout.0.is_zero()) {
-            d.error(&timeout.position, "a timeout of zero would fail every call").help("leave it out for 30s");
-        }
-        let timeout = self.timeout.as_ref().map_or(TIMEOUT, |timeout| timeout.0);
-        Client::new(timeout, self.max_reply.map_or(MAX_REPLY, |size| size.0), self.tls(d), self.http2.unwrap_or(true))
-    }
+#[derive(Default)]
+pub(super) struct Certificates {
+    pub ca: Option<At<String>>,
+    pub cert: Option<At<String>>,
+    pub cert_key: Option<At<Secret>>,
+}
 
-    fn tls(&self, d: &mut Diagnostics) -> tls::Settings {
+pub(super) fn timeout(written: Option<&At<Span>>, usual: Duration, d: &mut Diagnostics) -> Duration {
+    if let Some(timeout) = written.filter(|timeout| timeout.0.is_zero()) {
+        d.error(&timeout.position, "a timeout of zero would fail every call")
+            .help(format!("leave it out for {}", Span(usual)));
+    }
+    written.map_or(usual, |timeout| timeout.0)
+}
+
+impl Certificates {
+    /// None if none is given.
+    pub fn tls(&self, d: &mut Diagnostics) -> Option<tls::Settings> {
         let help = |name| format!("give the PEM text itself: write `{name}: ${{file:PATH}}` to read it from a file");
         let is_given = |pem: &&At<String>| !pem.trim().is_empty();
         let mut tls = tls::Settings::default();
@@ -109,7 +117,14 @@ impl Shared {
                 }
             }
         }
-        tls
+        self.ca.iter().chain(&self.cert).any(|pem| is_given(&pem)).then_some(tls)
+    }
+}
+
+impl Shared {
+    pub fn client(&self, d: &mut Diagnostics) -> Client {
+        let (timeout, tls) = (timeout(self.timeout.as_ref(), TIMEOUT, d), self.certificates.tls(d).unwrap_or_default());
+        Client::new(timeout, self.max_reply.map_or(MAX_REPLY, |size| size.0), tls, self.http2.unwrap_or(true))
     }
 
     pub fn headers(&self, has_credentials: bool, d: &mut Diagnostics) -> HeaderMap {

@@ -37,8 +37,12 @@ impl Engine {
     ) -> Result<(Vec<DeadLetter>, usize), Error> {
         let keys = self.dead_keys(selection).await?;
         let page: Vec<_> = keys.iter().skip(offset).take(limit).cloned().collect();
-        let found = storage::read_all::<Dead>(&*self.parts.store, &page).await?;
-        let letters = page.iter().zip(found).filter_map(|(key, found)| {
+        Ok((self.read_dead(&page).await?, keys.len()))
+    }
+
+    pub(crate) async fn read_dead(&self, keys: &[String]) -> Result<Vec<DeadLetter>, StoreError> {
+        let found = storage::read_all::<Dead>(&*self.parts.store, keys).await?;
+        let letters = keys.iter().zip(found).filter_map(|(key, found)| {
             let dead = match found {
                 Found::Record(dead) => dead,
                 Found::Nothing => return None,
@@ -59,7 +63,7 @@ impl Engine {
                 events: dead.events,
             })
         });
-        Ok((letters.collect(), keys.len()))
+        Ok(letters.collect())
     }
 
     /// Reports a damaged dead letter the first time that it is met.

@@ -159,7 +159,7 @@ impl Plan {
             };
             self.sources.extend(kept.or_else(|| build(hookspan_sources::KINDS, "source", name, node, &context, d)));
             self.source_prints.insert(name.value.clone(), fingerprint);
-            Reach::Source.check(d);
+            Reach::Source { is_poll: node.get("type").is_some_and(|kind| kind.is_word("poll")) }.check(d);
         }
     }
 }

@@ -6,7 +6,9 @@ const ATTRIBUTES: [&str; 6] = ["id", "source", "type", "subject", "time", "works
 
 /// Where a template or a condition stands.
 pub enum Reach<'a> {
-    Source,
+    Source {
+        is_poll: bool,
+    },
     /// A pipeline's own settings, which are evaluated before any step.
     Pipeline {
         has_payload: bool,
@@ -47,7 +49,8 @@ impl Reach<'_> {
     fn names(&self, setting: &str) -> Vec<&'static str> {
         let mut names = vec!["data", "event"];
         match self {
-            Self::Source => names.extend(["headers", "payload", "query", "method"]),
+            Self::Source { is_poll: true } => names.extend(["reply", "cursor"]),
+            Self::Source { is_poll: false } => names.extend(["headers", "payload", "query", "method"]),
             Self::Pipeline { has_payload } => names.extend(has_payload.then_some("payload")),
             Self::Step(step) => {
                 names.push("steps");

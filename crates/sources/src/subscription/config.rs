@@ -1,27 +1,24 @@
 //! The settings of a `graphql.subscription` source.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use graphql_parser::query::Type;
-use hookspan_config::{At, Diagnostics, Kind, Node, Span};
+use hookspan_config::{At, Diagnostics, Node, Span};
 use hookspan_core::Uid;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::{Document, Resume, Subscription};
+use crate::Context;
+use crate::feed::{Feed, Settings};
 use crate::overrides::Overrides;
-use crate::source::Input;
-use crate::{Context, Source};
-
-pub const KIND: Kind<Context, Arc<Source>> = Kind { name: "graphql.subscription", schema: Config::json_schema, build };
 
 /// Stays subscribed to a GraphQL server over a WebSocket, and makes an event of each result.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Config {
+pub struct Config {
     /// The `bluescape`, `cycle` or `http` connection that gives the address and the token.
     connection: At<String>,
     /// The subscription, with one root field. That field's value is the event's `data`.
@@ -67,40 +64,41 @@ fn resume_schema(generator: &mut SchemaGenerator) -> Schema {
     json_schema!({"anyOf": [generator.subschema_for::<ResumeConfig>(), {"const": "none"}]})
 }
 
-fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Source>> {
-    let config: Config = node.read(d)?;
-    let connection = context.connections.resolve(&config.connection, &["bluescape", "cycle", "http"], d);
-    let resume = match &config.resume {
-        Some(node) if node.is_word("none") || node.is_word("false") => None,
-        Some(node) if node.as_str().is_some() => {
-            d.error(node.position(), "\"resume\" is `none`, or a map")
-                .help("write `resume: {field: cursor, argument: cursor}`");
-            None
-        }
-        Some(node) => node.read::<ResumeConfig>(d),
-        None => connection.as_ref().filter(|c| c.type_name() == "bluescape").map(|_| ResumeConfig::default()),
-    };
-    let names = resume.as_ref().map(|r| Resume { field: name(&r.field, d), argument: name(&r.argument, d) });
-    let ping_every = config
-        .ping_every
-        .as_ref()
-        .map_or(Duration::from_secs(10), |every| crate::at_least(every, Duration::from_millis(100), "ping_every", d));
+impl Settings for Config {
+    const TYPE: &'static str = "graphql.subscription";
 
-    let query = if config.query.is_placeholder() { "subscription { unset { unset } }" } else { &config.query };
-    let document = Document::parse(query, names.as_ref());
-    let document = document.map_err(|e| d.error(&config.query.position.within(query, e.offset), e.message)).ok()?;
-    let connection = connection?;
-    let variables = if config.query.is_placeholder() { Map::new() } else { config.checked_variables(&document, d) };
-    let subscription = Subscription {
-        connection,
-        stream: Uid::of(&[&document.stream(&variables)]),
-        document,
-        variables,
-        overrides: config.event,
-        ping_every,
-        skips_refused_cursor: resume.is_some_and(|resume| resume.on_refused != Some(OnRefused::Wait)),
-    };
-    Some(Source::new(node, context, KIND.name, Input::Subscription(Box::new(subscription))))
+    fn build(self, _: &Node, context: &Context, d: &mut Diagnostics) -> Option<(impl Feed + 'static, Overrides)> {
+        let connection = context.connections.resolve(&self.connection, &["bluescape", "cycle", "http"], d);
+        let resume = match &self.resume {
+            Some(node) if node.is_word("none") || node.is_word("false") => None,
+            Some(node) if node.as_str().is_some() => {
+                d.error(node.position(), "\"resume\" is `none`, or a map")
+                    .help("write `resume: {field: cursor, argument: cursor}`");
+                None
+            }
+            Some(node) => node.read::<ResumeConfig>(d),
+            None => connection.as_ref().filter(|c| c.type_name() == "bluescape").map(|_| ResumeConfig::default()),
+        };
+        let names = resume.as_ref().map(|r| Resume { field: name(&r.field, d), argument: name(&r.argument, d) });
+        let ping_every = self.ping_every.as_ref().map_or(Duration::from_secs(10), |every| {
+            crate::at_least(every, Duration::from_millis(100), "ping_every", d)
+        });
+
+        let query = if self.query.is_placeholder() { "subscription { unset { unset } }" } else { &self.query };
+        let document = Document::parse(query, names.as_ref());
+        let document = document.map_err(|e| d.error(&self.query.position.within(query, e.offset), e.message)).ok()?;
+        let connection = connection?;
+        let variables = if self.query.is_placeholder() { Map::new() } else { self.checked_variables(&document, d) };
+        let subscription = Subscription {
+            connection,
+            stream: Uid::of(&[&document.stream(&variables)]),
+            document,
+            variables,
+            ping_every,
+            skips_refused_cursor: resume.is_some_and(|resume| resume.on_refused != Some(OnRefused::Wait)),
+        };
+        Some((subscription, self.event))
+    }
 }
 
 fn name(given: &Option<At<String>>, d: &mut Diagnostics) -> String {

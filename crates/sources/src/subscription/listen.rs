@@ -14,10 +14,10 @@ use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Subscription;
-use super::cursor::Start;
-use super::queue::{Item, Sender};
+use super::queue::{Heard, Sender};
 use super::results::Execution;
 use super::socket::{End, Socket};
+use crate::feed::{Naming, Outlet};
 use crate::health::{Health, Reason};
 
 const RECONNECT: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
@@ -40,6 +40,7 @@ const REASSURE_EVERY: Duration = Duration::from_millis(500);
 struct Listener<'a> {
     subscription: &'a Subscription,
     health: &'a Health,
+    naming: &'a Naming<'a>,
     queue: Sender,
     /// The last one heard. All before it are durable, or in the queue.
     cursor: Option<Value>,
@@ -68,15 +69,16 @@ struct Attempt {
     errors: Option<Value>,
 }
 
-pub async fn for_ever(subscription: &Subscription, health: &Health, queue: Sender, start: Start) {
+pub async fn for_ever(subscription: &Subscription, outlet: &Outlet<'_>, queue: Sender) {
     let mut listener = Listener {
         subscription,
-        health,
+        health: outlet.health,
+        naming: &outlet.naming,
         queue,
-        cursor: start.cursor,
+        cursor: outlet.position().filter(|_| subscription.document.resume.is_some()),
         failures: 0,
         refusals: None,
-        was_connected: start.has_run,
+        was_connected: outlet.has_run,
         gap_shown_until: None,
     };
     loop {
@@ -183,7 +185,7 @@ impl Listener<'_> {
             self.health.fault(Reason::Result, format_args!("a result is incomplete: {failure}"));
         }
         self.accepted(attempt).await;
-        let mut item = self.subscription.read(self.health.name(), json, Some(self.health));
+        let mut item = self.subscription.read(self.naming, json);
         // A server may begin with the cursor's own result, whose id the bus forgets after an hour.
         if !attempt.has_results && item.cursor.is_some() && item.cursor == self.cursor {
             return Ok(());
@@ -215,7 +217,7 @@ impl Listener<'_> {
             self.health.count(Reason::Gap);
             self.health.set(false, Some(problem));
             (self.refusals, self.gap_shown_until) = (None, Some(Instant::now() + GAP_SHOWN));
-            self.queue.send(Item::default()).await;
+            self.queue.send(Heard::default()).await;
         } else if self.was_connected && self.cursor.is_none() {
             self.health.fault(
                 Reason::Gap,

@@ -2,16 +2,16 @@
 
 use std::collections::HashMap;
 
-use hookspan_core::{Attributes, Cause, Document, Event, Scope};
-use http::HeaderMap;
+use hookspan_core::{Attributes, Cause, Event};
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::Subscription;
-use super::queue::Item;
-use crate::health::Health;
-use crate::webhook::{body, text};
+use super::queue::Heard;
+use crate::feed::{Item, Naming};
+use crate::webhook::body::Payload;
+use crate::webhook::{Draft, text};
 
 type Members<'a> = HashMap<String, &'a RawValue>;
 
@@ -40,8 +40,8 @@ impl<'a> Execution<'a> {
 }
 
 impl Subscription {
-    /// Reads the value of the root field. The item has a cursor only if the value has one.
-    pub(super) fn read(&self, source: &str, json: &str, health: Option<&Health>) -> Item {
+    /// Reads the value of the root field. It has a cursor only if the value has one.
+    pub(super) fn read(&self, naming: &Naming, json: &str) -> Heard {
         let document = &self.document;
         let members: Option<Members> = serde_json::from_str(json).ok();
         let member = |key: &String| serde_json::from_str::<Value>(members.as_ref()?.get(key)?.get()).ok();
@@ -49,37 +49,26 @@ impl Subscription {
         // Bluescape sends a command that matches no fragment too, with none of the fields asked for.
         let is_bookkeeping = |key| document.cursor_keys.contains(key) || document.typename_keys.contains(key);
         if members.as_ref().is_some_and(|members| members.keys().all(is_bookkeeping)) {
-            return Item { cursor, ..Item::default() };
+            return Heard { item: None, cursor };
         }
 
         let typename = document.typename_keys.iter().find_map(member);
-        let mut attributes = Attributes {
+        let attributes = Attributes {
             id: cursor.as_ref().map(text).unwrap_or_default(),
-            source: source.into(),
+            source: naming.source.into(),
             kind: typename.as_ref().and_then(Value::as_str).unwrap_or(document.root_name()).into(),
             ..Attributes::default()
         };
-        match Document::parse(json) {
-            Ok(data) => {
-                let scope = Scope { data: Some(data.root()), ..Scope::default() };
-                let has_own_id = self.overrides.apply(&mut attributes, scope, health);
-                let event = Event::new(attributes, json, data);
-                let is_named_by_cursor = cursor.is_some() && !has_own_id;
-                let event = if is_named_by_cursor { event.with_origin(&self.stream.to_string()) } else { event };
-                Item { event: Some(event), flaw: None, cursor }
+        let item = match Payload::from_json(json.into()) {
+            Ok(payload) => {
+                let origin = if cursor.is_some() { self.stream.to_string() } else { String::new() };
+                naming.event(Draft { origin, ..Draft::new(attributes, payload) }, &[]).into()
             }
             Err(error) => {
-                let flaw = Cause::new(format_args!("the result is kept as text, because {}", body::not_json(error)));
-                Item { event: Some(Event::from_value(attributes, json.into())), flaw: Some(flaw), cursor }
+                let flaw = Cause::new(format_args!("the result is kept as text, because {error}"));
+                Item { event: Event::from_value(attributes, json.into()), flaw: Some(flaw) }
             }
-        }
-    }
-
-    /// The event of a saved payload: a whole result, or the value of its root field.
-    pub fn events_of(&self, source: &str, payload: &[u8]) -> Result<Vec<Event>, String> {
-        let payload = body::parse(payload, &HeaderMap::new())?;
-        let whole = serde_json::from_str::<Execution>(&payload.json).ok();
-        let root = whole.and_then(|whole| whole.root(self.document.root_key()));
-        Ok(self.read(source, root.unwrap_or(&payload.json), None).event.into_iter().collect())
+        };
+        Heard { item: Some(item), cursor }
     }
 }

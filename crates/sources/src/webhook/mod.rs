@@ -29,10 +29,12 @@ use serde_json::Value;
 
 use self::answer::{Answer, AnswerTemplate};
 use self::body::Payload;
-use self::events::{Draft, Events, MOST_EVENTS};
+pub use self::events::Draft;
+use self::events::{Events, MOST_EVENTS};
 use self::generic::Scheme;
 use self::handshake::Handshake;
 use self::head::Head;
+pub use self::head::by_name;
 pub use self::refusal::Refusal;
 use self::split::Split;
 use crate::health::{Health, Reason};

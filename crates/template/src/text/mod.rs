@@ -104,6 +104,11 @@ impl Template {
         if has_scheme { Ok(encoded) } else { render::text(&self.0.parts, scope, Place::UrlFromValue) }
     }
 
+    /// Renders a NATS subject. In a value, each dot, wildcard and space becomes `_`.
+    pub fn render_subject(&self, scope: &Scope) -> Result<String, EvalError> {
+        render::text(&self.0.parts, scope, Place::Subject)
+    }
+
     /// The value itself if the template is exactly one `{{expression}}`, and else the text.
     pub fn value(&self, scope: &Scope) -> Result<Value, EvalError> {
         self.escaped_value(scope, Escape::None)

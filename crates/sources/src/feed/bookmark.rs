@@ -1,4 +1,4 @@
-//! The saved cursor.
+//! A feed's saved position, which its record calls a cursor.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ struct Record {
 /// Where an owner begins.
 pub struct Start {
     pub cursor: Option<Value>,
-    /// Whether this subscription had an owner before, so that without a cursor there is a gap.
+    /// Whether this source had an owner before, so that without a cursor there is a gap.
     pub has_run: bool,
 }
 

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_connect::address::{self, Address, Login};
-use hookspan_connect::tls;
 use hookspan_core::BusError;
 use lapin::protocol::AMQPError;
 use lapin::tcp::RustlsConnector;
@@ -12,8 +10,8 @@ use lapin::uri::AMQPUri;
 use lapin::{AsyncTcpStream, Connection, ConnectionProperties, ErrorKind};
 use rustls::ClientConfig;
 
-use crate::Options;
-use crate::broker::within;
+use crate::address::{self, Address, Login};
+use crate::{Proof, tls};
 
 /// The broker takes back a mute replica's messages after two or three of these, so about when the
 /// replica's leases end.
@@ -22,22 +20,20 @@ const HEARTBEAT_SECONDS: u16 = 3;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 const ACCESS_REFUSED: u16 = 403;
-pub(super) const NOT_FOUND: u16 = 404;
-pub(super) const RESOURCE_LOCKED: u16 = 405;
+pub const NOT_FOUND: u16 = 404;
+pub const RESOURCE_LOCKED: u16 = 405;
 const NOT_ALLOWED: u16 = 530;
 
 /// One node of the broker.
-pub(super) struct Node {
+pub struct Node {
     address: Address,
     uri: AMQPUri,
     tls: Option<Arc<ClientConfig>>,
 }
 
-pub(super) fn nodes(options: &Options) -> Result<Vec<Node>, BusError> {
-    if options.access.credentials.is_some() {
-        return Err(BusError::Refused("--bus-credentials is for NATS; put RabbitMQ's login in the URL".into()));
-    }
-    let addresses = address::parse(&options.url, ["amqp", "amqps"])?;
+/// Reads URLs joined by commas.
+pub fn nodes(url: &str, proof: &Proof) -> Result<Vec<Node>, BusError> {
+    let addresses = address::parse(url, ["amqp", "amqps"])?;
     let first_login = addresses.iter().find_map(|address| address.login.clone());
     let node = |address: Address| {
         let unreadable = |why| BusError::Refused(format!("the address {address} cannot be read: {why}"));
@@ -56,8 +52,8 @@ pub(super) fn nodes(options: &Options) -> Result<Vec<Node>, BusError> {
         }
         uri.query.heartbeat.get_or_insert(HEARTBEAT_SECONDS);
         let tls = match address.url.scheme() {
-            "amqps" => Some(Arc::new(tls::client_config(&options.access)?)),
-            _ if tls::is_wanted(&options.access) => {
+            "amqps" => Some(Arc::new(proof.tls_config())),
+            _ if proof.tls.is_some() => {
                 return Err(BusError::Refused(format!(
                     "a certificate is given, but {address} has no TLS: use amqps://"
                 )));
@@ -99,23 +95,24 @@ impl Node {
             )),
             _ => BusError::Unavailable(format!("{broker} cannot be reached: {error}")),
         };
-        within(PATIENCE, &broker, async { connecting.await.map_err(explain) }).await
+        let late = |_| BusError::Unavailable(format!("{broker} did not answer within {PATIENCE:?}"));
+        tokio::time::timeout(PATIENCE, connecting).await.map_err(late)?.map_err(explain)
     }
 }
 
 /// What the broker said when it closed a channel or a connection.
-pub(super) fn refusal(error: &lapin::Error) -> Option<&AMQPError> {
+pub fn refusal(error: &lapin::Error) -> Option<&AMQPError> {
     match error.kind() {
         ErrorKind::ProtocolError(refusal) => Some(refusal),
         _ => None,
     }
 }
 
-pub(super) fn has_code(error: &lapin::Error, code: u16) -> bool {
+pub fn has_code(error: &lapin::Error, code: u16) -> bool {
     refusal(error).is_some_and(|refusal| refusal.get_id() == code)
 }
 
-pub(super) fn failed(error: lapin::Error) -> BusError {
+pub fn failed(error: lapin::Error) -> BusError {
     match refusal(&error) {
         Some(refusal) if refusal.get_id() == ACCESS_REFUSED => {
             BusError::Refused(format!("RabbitMQ answers: {}", refusal.get_message()))
