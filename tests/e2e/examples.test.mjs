@@ -6,7 +6,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { parse } from "yaml";
-import { hookspan, newBridge, ROOT, until } from "../harness/index.mjs";
+import { hookspan, newBridge, ROOT, startSink, until } from "../harness/index.mjs";
 import { startBluescape } from "../standins/bluescape.mjs";
 import { startCycle } from "../standins/cycle.mjs";
 import { startSlack } from "../standins/slack.mjs";
@@ -127,4 +127,19 @@ test("quiet-channel turns bursts into one thread, and new notes into one list", 
   assert.deepEqual(new Set(replies.map(({ thread_ts: ts }) => ts)), new Set([first.ts]));
   const [digest] = await until(() => saying("New notes: 20\n").length === 1 && saying("New notes"));
   assert.equal(digest.text.match(/^• Note \d+$/gm).length, 20);
+});
+
+test("poll-and-schedule announces a new ticket, runs its job, and tells of the job's failure", async (t) => {
+  const tickets = [{ id: 1, title: "Old" }];
+  const tracker = await startSink(t, ({ path }) => (path === "/tickets" ? { json: tickets } : 403));
+  const { slack } = await startExample(t, "poll-and-schedule", ({ connections, sources }) => {
+    Object.assign(connections.tracker, { url: tracker.url, token: "a-tracker-token" });
+    Object.assign(sources.tickets, { every: "200ms" });
+    Object.assign(sources.nightly, { cron: "*/3 * * * * *" });
+  });
+  await tracker.received(2, ({ path }) => path === "/tickets");
+  tickets.push({ id: 2, title: "Cannot log in" });
+  const said = (channel) => until(() => slack.messages.find(({ name }) => name === channel)?.text, `a message in ${channel}`);
+  assert.equal(await said("#support"), "New ticket: Cannot log in");
+  assert.match(await said("#ops"), /^archive failed: HTTP 403.*\nTo try again: `hookspan dead replay \w+`$/);
 });

@@ -236,6 +236,10 @@ impl Durable {
                 return Err(refused("it is not a pull consumer with acks"));
             }
             Ok(info) if info["config"]["filter_subject"].as_str().unwrap_or_default() == subject => return Ok(info),
+            // It accepts the change, and then delivers nothing.
+            Ok(_) if !nats.client.is_server_compatible(2, 10, 0) => {
+                return Err(refused("it has another subject, which needs NATS 2.10 to change: name a new \"durable\""));
+            }
             Ok(mut info) => info["config"].take(),
             Err(error) if error.err_code == CONSUMER_NOT_FOUND => {
                 let policy = if *first == First::Skip { "new" } else { "all" };
