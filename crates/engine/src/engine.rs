@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use hookspan_core::observe::PipelineObserver;
-use hookspan_core::{Bus, ConsumerSpec, Leases, Observer, Store, Uid, pattern};
+use hookspan_core::{Bus, ConsumerSpec, Cron, Leases, Observer, Store, Uid, pattern};
 use metrics::gauge;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -19,6 +19,7 @@ use crate::intake::Entrances;
 use crate::manage::{registry, removed};
 use crate::owner::{Directions, Phase, Supervisor};
 use crate::setup::{self, Setup};
+use crate::stall::Pulse;
 use crate::{Error, Pipeline};
 
 /// How many consumers are registered or declared at a time.
@@ -61,6 +62,7 @@ pub struct Engine {
     pub(crate) damaged: Mutex<BTreeSet<String>>,
     observer: Arc<dyn Observer>,
     connections: Mutex<HashMap<String, Uid>>,
+    digest_crons: Mutex<HashMap<String, Cron>>,
     max_waiting_bytes: AtomicU64,
     slots: Mutex<BTreeMap<String, Slot>>,
     /// The supervisors of removed pipelines, which may still have attempts in flight.
@@ -81,6 +83,7 @@ impl Engine {
             damaged: Mutex::default(),
             observer,
             connections: Mutex::default(),
+            digest_crons: Mutex::default(),
             max_waiting_bytes: u64::MAX.into(),
             slots: Mutex::default(),
             leaving: Mutex::default(),
@@ -104,6 +107,12 @@ impl Engine {
     /// ends when that of its connection changes.
     pub fn set_connections(&self, fingerprints: HashMap<String, Uid>) {
         *self.connections.lock() = fingerprints;
+    }
+
+    /// Gives the cron of each pipeline whose digest has one, for the next [`Self::apply`]. Such a digest
+    /// ignores its `every`: it waits for the tick, and then runs in parts of `max`.
+    pub fn set_digest_crons(&self, crons: HashMap<String, Cron>) {
+        *self.digest_crons.lock() = crons;
     }
 
     /// Runs these pipelines from now on, and no others. Once it returns, each of them collects. If
@@ -205,17 +214,17 @@ impl Engine {
     }
 
     fn swap(&self, pipelines: &[Arc<Pipeline>]) {
-        let (mut slots, connections) = (self.slots.lock(), self.connections.lock());
+        let mut slots = self.slots.lock();
         let mut before = std::mem::take(&mut *slots);
         for pipeline in pipelines {
             let slot = match before.remove(&pipeline.name) {
                 Some(slot) => {
                     let pulse = slot.directions.borrow().setup.pulse.clone();
-                    let setup = Arc::new(Setup::new(pipeline.clone(), &connections, slot.observer.clone(), pulse));
+                    let setup = self.set_up(pipeline, slot.observer.clone(), pulse);
                     slot.directions.send_modify(|directions| directions.setup = setup);
                     slot
                 }
-                None => self.start(pipeline, &connections),
+                None => self.start(pipeline),
             };
             slots.insert(pipeline.name.clone(), slot);
         }
@@ -228,9 +237,14 @@ impl Engine {
         }
     }
 
-    fn start(&self, pipeline: &Arc<Pipeline>, connections: &HashMap<String, Uid>) -> Slot {
+    fn set_up(&self, pipeline: &Arc<Pipeline>, observer: Arc<dyn PipelineObserver>, pulse: Arc<Pulse>) -> Arc<Setup> {
+        let cron = self.digest_crons.lock().get(&pipeline.name).cloned();
+        Arc::new(Setup::new(pipeline.clone(), &self.connections.lock(), observer, pulse).with_cron(cron))
+    }
+
+    fn start(&self, pipeline: &Arc<Pipeline>) -> Slot {
         let observer = self.observer.pipeline(&pipeline.name);
-        let setup = Arc::new(Setup::new(pipeline.clone(), connections, observer.clone(), Arc::default()));
+        let setup = self.set_up(pipeline, observer.clone(), Arc::default());
         gauge!("hookspan_pipeline_stalled", "pipeline" => pipeline.name.clone()).set(0.0);
         let max_waiting_bytes = self.max_waiting_bytes.load(Ordering::Relaxed);
         let (directions, receiver) =

@@ -57,7 +57,8 @@ pub enum Gather {
         wait: Duration,
         max_wait: Duration,
     },
-    /// One run for many events. `by` takes the place of the order key.
+    /// One run for many events. `by` takes the place of the order key, and a cron given to
+    /// [`crate::Engine::set_digest_crons`] that of `every`.
     Digest {
         every: Duration,
         max: usize,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::observe::{PipelineObserver, StepAttempt};
-use hookspan_core::{Event, Failure, Millis, Outcome, Uid};
+use hookspan_core::{Cron, Event, Failure, Millis, Outcome, Uid};
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
 
 use crate::Pipeline;
@@ -42,6 +42,8 @@ pub struct Setup {
     pub pipeline: Arc<Pipeline>,
     /// See [`Pipeline::key_rule`].
     pub key_rule: u32,
+    /// When its digest runs, if that is at set times.
+    pub cron: Option<Cron>,
     pub pulse: Arc<Pulse>,
     pub steps: Vec<StepSetup>,
     pub oldest: Gauge,
@@ -100,6 +102,7 @@ impl Setup {
             oldest: gauge!("hookspan_oldest_waiting_seconds", "pipeline" => name()),
             owner: gauge!("hookspan_pipeline_owner", "pipeline" => name()),
             key_rule: pipeline.key_rule(),
+            cron: None,
             pulse,
             observer,
             not_its_type: format!("its type is not in types: [{}]", pipeline.types.join(", ")).into(),
@@ -111,6 +114,10 @@ impl Setup {
             lag: histogram!("hookspan_delivery_lag_seconds", "pipeline" => name()),
             pipeline,
         }
+    }
+
+    pub fn with_cron(self, cron: Option<Cron>) -> Self {
+        Self { cron: cron.filter(|_| self.pipeline.has_digest()), ..self }
     }
 
     pub fn name(&self) -> &str {

@@ -71,6 +71,7 @@ impl Bridge {
     pub async fn apply(&self, plan: Arc<Plan>) -> Result<(), Error> {
         let names: Vec<_> = plan.sources.iter().map(|source| source.name()).collect();
         self.engine.set_connections(plan.connection_prints.clone());
+        self.engine.set_digest_crons(plan.digest_crons.clone());
         self.engine.apply(&plan.pipelines, &names).await?;
         self.maintain(&plan);
         self.sources.apply(&plan.sources).await;

@@ -1,7 +1,7 @@
 //! Moving events that must wait from the bus to the state store, as far as that has room. Those that
 //! do not fit stay held, and run from memory.
 
-use hookspan_core::{Cause, Outcome, StoreError};
+use hookspan_core::{Cause, Millis, Outcome, StoreError};
 
 use super::session::Session;
 use super::writes::REST;
@@ -53,12 +53,16 @@ impl Session<'_> {
 
     /// Tells the console of an event that has had no run to tell it.
     fn report_waiting(&self, parking: &Parking) {
-        let cause = match parking.state {
-            State::Gathering(_) | State::Due(_) | State::Merging(_) => "waiting for the debounce or the digest",
-            _ if parking.index > 0 => "waiting for its turn",
+        let tick = self.context.setup.cron.as_ref().and_then(|cron| cron.after(parking.event.accepted()));
+        let cause = match (parking.state, tick) {
+            (_, Some(tick)) if tick > Millis::now() => Cause::new(format_args!("waiting for the digest at {tick}")),
+            (State::Gathering(_) | State::Due(_) | State::Merging(_), _) => {
+                Cause::new("waiting for the debounce or the digest")
+            }
+            _ if parking.index > 0 => Cause::new("waiting for its turn"),
             _ => return,
         };
-        let outcome = Outcome::Waiting { step: "".into(), cause: Cause::new(cause) };
+        let outcome = Outcome::Waiting { step: "".into(), cause };
         self.context.setup.ran(&parking.event, Vec::new(), outcome);
     }
 }

@@ -55,7 +55,7 @@ pub struct Session<'a> {
 
 pub fn rules(context: &Context) -> Rules {
     let (pipeline, role) = (&context.setup.pipeline, if context.lease.is_some() { Role::Owner } else { Role::Helper });
-    Rules { role, retry: pipeline.retry, gather: pipeline.gather.clone() }
+    Rules { role, retry: pipeline.retry, gather: pipeline.gather.clone(), cron: context.setup.cron.clone() }
 }
 
 impl Session<'_> {

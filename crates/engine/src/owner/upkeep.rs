@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hookspan_core::{StoreError, Uid};
+use hookspan_core::{Millis, StoreError, Uid};
 
 use super::Phase;
 use super::session::{End, Session};
@@ -60,6 +60,7 @@ impl Session<'_> {
         self.schedule.park_slow_keys(self.is_memory_full(), now);
         if now >= self.upkeep.reported + SLOW_TICK || self.schedule.is_empty() {
             self.upkeep.reported = now;
+            self.schedule.see_time_of_day(Millis::now(), now);
             // A debounce or a digest waits on purpose.
             let heads = self.schedule.heads().filter(|(_, state, _)| !matches!(state, State::Gathering(_)));
             let oldest = heads.map(|(_, _, head)| head.accepted).min();

@@ -1,10 +1,13 @@
 //! Which events of a key make one burst of a debounce or one digest, and when that falls due. Times
-//! count from acceptance, so a restart changes nothing.
+//! count from acceptance, so a restart changes nothing. That holds for a cron too: an event's wait is as
+//! long as from its time of acceptance to the next tick, whatever the clock says later.
 
 use std::time::Duration;
 
-use super::Time;
+use hookspan_core::Millis;
+
 use super::queues::{Entry, Form};
+use super::{Rules, Time};
 use crate::Gather;
 
 /// The most events that a debounce merges at a time. A longer burst is thinned as it goes.
@@ -29,6 +32,8 @@ pub struct Burst {
     pub due: Time,
     pub length: usize,
     pub closure: Closure,
+    /// The tick of a digest's cron that it waits for, also when it is full.
+    pub tick: Option<Millis>,
     bytes: u64,
 }
 
@@ -41,16 +46,31 @@ fn bounds(gather: &Gather) -> Option<(Duration, Duration, usize)> {
     }
 }
 
+impl Rules {
+    /// The first tick after an event was accepted, if the digest has a cron.
+    fn tick_of(&self, entry: &Entry) -> Option<Millis> {
+        let accepted = entry.ticket.accepted;
+        self.cron.as_ref().map(|cron| cron.after(accepted).unwrap_or(accepted))
+    }
+
+    /// How long a debounce or a digest keeps the event that runs waiting, at most.
+    pub(super) fn delay_of(&self, entry: &Entry) -> Duration {
+        self.tick_of(entry).map_or(self.gather.delay(), |tick| tick.since(entry.ticket.accepted))
+    }
+}
+
 impl Burst {
     /// The burst that `entries` begin with, unless the first runs as it is. `start` is when it began,
     /// if its first events are merged already.
-    pub fn first<'a>(gather: &Gather, entries: impl Iterator<Item = &'a Entry>, start: Option<Time>) -> Option<Self> {
-        let (_, longest, _) = bounds(gather)?;
+    pub fn first<'a>(rules: &Rules, entries: impl Iterator<Item = &'a Entry>, start: Option<Time>) -> Option<Self> {
+        let (_, longest, _) = bounds(&rules.gather)?;
         let mut entries = entries.peekable();
-        let start = start.unwrap_or(entries.peek().filter(|head| head.form == Form::Mergeable)?.accepted);
-        let mut burst = Self { start, due: start + longest, length: 0, closure: Closure::Open, bytes: 0 };
+        let head = entries.peek().filter(|head| head.form == Form::Mergeable)?;
+        let (start, tick) = (start.unwrap_or(head.accepted), rules.tick_of(head));
+        let due = tick.map_or(start + longest, |tick| head.accepted + tick.since(head.ticket.accepted));
+        let mut burst = Self { start, due, length: 0, closure: Closure::Open, tick, bytes: 0 };
         for entry in entries {
-            burst.offer(gather, entry);
+            burst.offer(&rules.gather, entry);
             if burst.closure != Closure::Open {
                 break;
             }
@@ -61,13 +81,16 @@ impl Burst {
     /// Lets the key's next event join, if it can.
     pub fn offer(&mut self, gather: &Gather, entry: &Entry) {
         let Some((quiet, longest, most)) = bounds(gather).filter(|_| self.closure == Closure::Open) else { return };
-        if entry.form == Form::Final || (self.length > 0 && entry.accepted > self.due) {
+        let is_late = self.tick.map_or(entry.accepted > self.due, |tick| entry.ticket.accepted >= tick);
+        if entry.form == Form::Final || (self.length > 0 && is_late) {
             self.closure = Closure::Passed;
             return;
         }
-        // A moved event may be older than those before it, and must not bring the end forward.
-        let due = (entry.accepted.max(self.start) + quiet).min(self.start + longest);
-        self.due = if self.length == 0 { due } else { due.max(self.due) };
+        if self.tick.is_none() {
+            // A moved event may be older than those before it, and must not bring the end forward.
+            let due = (entry.accepted.max(self.start) + quiet).min(self.start + longest);
+            self.due = if self.length == 0 { due } else { due.max(self.due) };
+        }
         self.length += 1;
         self.bytes += entry.ticket.bytes();
         let is_thinnable = self.length > 1 || matches!(gather, Gather::Digest { .. });
@@ -80,7 +103,7 @@ impl Burst {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::schedule::tests::parked;
+    use crate::schedule::tests::{parked, rules};
     use crate::schedule::time::second;
 
     const DEBOUNCE: Gather = Gather::Debounce { wait: Duration::from_secs(5), max_wait: Duration::from_secs(12) };
@@ -88,7 +111,7 @@ mod tests {
 
     fn burst(gather: &Gather, seconds: &[u64], bytes: u32) -> (usize, u64, Closure) {
         let entries: Vec<_> = seconds.iter().map(|at| parked(0, *at, bytes)).collect();
-        let burst = Burst::first(gather, entries.iter(), None).unwrap();
+        let burst = Burst::first(&rules(gather.clone()), entries.iter(), None).unwrap();
         (burst.length, burst.due.since(second(0)).as_secs(), burst.closure)
     }
 
@@ -106,7 +129,7 @@ mod tests {
 
     #[test]
     fn a_thinned_burst_keeps_its_start() {
-        let burst = Burst::first(&DEBOUNCE, [parked(0, 110, 1)].iter(), Some(second(100))).unwrap();
+        let burst = Burst::first(&rules(DEBOUNCE), [parked(0, 110, 1)].iter(), Some(second(100))).unwrap();
         assert_eq!(burst.due, second(112));
     }
 

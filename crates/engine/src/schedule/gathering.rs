@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use hookspan_core::Millis;
+
 use super::burst::{Burst, Closure};
 use super::merge::Fate;
 use super::{Entry, Form, Key, Past, Schedule, State, Time};
@@ -24,7 +26,7 @@ impl Schedule {
     /// Moves a key on to its head. `start` is when its burst began, if that was before the head.
     pub(super) fn advance(&mut self, key: Key, start: Option<Time>, now: Time) {
         let Some(queue) = self.queues.get(key) else { return };
-        match Burst::first(&self.rules.gather, queue.entries.iter(), start) {
+        match Burst::first(&self.rules, queue.entries.iter(), start) {
             Some(burst) => self.gather(key, burst, now),
             None => self.queues.set(key, State::Ready, None),
         }
@@ -39,11 +41,14 @@ impl Schedule {
     }
 
     /// Has a burst wait on, or fall due.
-    pub(super) fn gather(&mut self, key: Key, burst: Burst, now: Time) {
+    pub(super) fn gather(&mut self, key: Key, mut burst: Burst, now: Time) {
+        if self.has_ticked(&burst) {
+            burst.due = burst.due.min(now);
+        }
         let due = match burst.closure {
-            Closure::Full => now,
+            Closure::Full if burst.tick.is_none() => now,
             Closure::Open if self.last_accepted <= burst.due && now >= burst.due => self.last_push + CATCH_UP,
-            Closure::Open | Closure::Passed => burst.due,
+            Closure::Open | Closure::Passed | Closure::Full => burst.due,
         };
         if due > now {
             self.queues.set(key, State::Gathering(burst), Some(due));
@@ -52,6 +57,25 @@ impl Schedule {
             self.due.push_back(key);
         }
         self.park_soon(key);
+    }
+
+    fn has_ticked(&self, burst: &Burst) -> bool {
+        burst.tick.is_some_and(|tick| tick <= self.time_of_day)
+    }
+
+    /// Ends the waits for ticks that came early, because the clock was set forward or the machine slept.
+    pub fn see_time_of_day(&mut self, time_of_day: Millis, now: Time) {
+        if self.rules.cron.is_none() {
+            return;
+        }
+        self.time_of_day = time_of_day;
+        let early = self.queues.iter().filter_map(|(key, queue)| match queue.state {
+            State::Gathering(burst) if burst.due > now && self.has_ticked(&burst) => Some((key, burst)),
+            _ => None,
+        });
+        for (key, burst) in early.collect::<Vec<_>>() {
+            self.gather(key, burst, now);
+        }
     }
 
     /// Forms every burst afresh, by the rules as they are now.

@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::uid::UidSet;
-use hookspan_core::{Event, Uid};
+use hookspan_core::{Cron, Event, Millis, Uid};
 
 pub use self::burst::MOST_BYTES as MOST_BURST_BYTES;
 pub use self::gathering::Round;
@@ -59,6 +59,8 @@ pub struct Rules {
     pub role: Role,
     pub retry: Retry,
     pub gather: Gather,
+    /// Takes the place of a digest's `every`.
+    pub cron: Option<Cron>,
 }
 
 /// A head's turn to run.
@@ -91,6 +93,8 @@ pub struct Schedule {
     /// When the latest event came here, and when it had been accepted.
     last_push: Time,
     last_accepted: Time,
+    /// What the time of day is known to have reached.
+    time_of_day: Millis,
     is_ending: bool,
 }
 
@@ -105,6 +109,7 @@ impl Schedule {
             due: VecDeque::new(),
             last_push: now,
             last_accepted: now,
+            time_of_day: Millis(0),
             is_ending: false,
         }
     }
@@ -112,6 +117,8 @@ impl Schedule {
     /// Adds an event at the end of its key's queue.
     pub fn push(&mut self, key: Key, entry: Entry, now: Time) {
         (self.last_push, self.last_accepted) = (now, entry.accepted);
+        // The clock may have been set back since it was last seen.
+        self.time_of_day = self.time_of_day.min(entry.ticket.accepted);
         let queue = self.queues.push(key, entry);
         match queue.state {
             _ if queue.entries.len() == 1 => self.advance(key, None, now),
@@ -126,7 +133,7 @@ impl Schedule {
         let (key, queue) = self.queues.start()?;
         let (entry, head) = (queue.entries.front()?, queue.head.as_deref());
         let probes = head.and_then(|head| head.probes.as_ref());
-        let due = entry.accepted + self.rules.gather.delay();
+        let due = entry.accepted + self.rules.delay_of(entry);
         let waited = |since: Time| now.since(since.max(due));
         Some(Turn {
             key,

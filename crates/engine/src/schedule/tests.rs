@@ -1,6 +1,6 @@
 //! The parts of the schedule together.
 
-use hookspan_core::{Attributes, Cause, Millis};
+use hookspan_core::{Attributes, Cause};
 
 use super::merge::Fate;
 use super::time::second;
@@ -9,7 +9,7 @@ use super::*;
 const SECOND: Duration = Duration::from_secs(1);
 
 pub fn parked(seq: u64, accepted: u64, bytes: u32) -> Entry {
-    let ticket = Ticket::new(seq, Uid(0), Uid(seq.into()), Millis(0), bytes as usize);
+    let ticket = Ticket::new(seq, Uid(0), Uid(seq.into()), Millis(accepted * 1000), bytes as usize);
     Entry { ticket, accepted: second(accepted), place: Place::Parked, form: Form::Mergeable, past: Past::Blank }
 }
 
@@ -19,8 +19,8 @@ fn held(seq: u64, bytes: u32) -> Entry {
     Entry { place, past: Past::Admitted, ..parked(seq, 0, bytes) }
 }
 
-fn rules(gather: Gather) -> Rules {
-    Rules { role: Role::Owner, retry: Retry::default(), gather }
+pub fn rules(gather: Gather) -> Rules {
+    Rules { role: Role::Owner, retry: Retry::default(), gather, cron: None }
 }
 
 fn plain() -> Schedule {
@@ -149,4 +149,71 @@ fn an_old_burst_waits_for_its_rest_while_a_backlog_is_read() {
     assert!(!schedule.has_due());
     schedule.tick(second(101));
     assert_eq!(schedule.next_round(u64::MAX).unwrap().members.len(), 2);
+}
+
+/// A digest in parts of two, on each minute.
+fn each_minute() -> Rules {
+    let cron = Cron::new("* * * * *", None).ok();
+    Rules { cron, ..rules(Gather::Digest { every: Duration::ZERO, max: 2, by: None }) }
+}
+
+fn gathering(rules: Rules, accepted: &[u64], now: u64) -> Schedule {
+    let mut schedule = Schedule::new(rules, second(now));
+    accepted.iter().for_each(|at| schedule.push(Uid(1), parked(*at, *at, 1), second(now)));
+    schedule
+}
+
+/// Runs the digests that are due, and gives the events of each.
+fn digests(schedule: &mut Schedule, at: u64) -> Vec<Vec<u64>> {
+    let (now, mut all) = (second(at), Vec::new());
+    schedule.tick(now);
+    loop {
+        let members = schedule.next_round(u64::MAX).map(|round| {
+            let mut fates = vec![Fate::Merged; round.members.len() - 1];
+            fates.push(Fate::Digest);
+            schedule.merged(round.key, &fates, round.members.last().map(|(ticket, _)| *ticket), now);
+            round.members.iter().map(|(ticket, _)| ticket.seq).collect()
+        });
+        let Some(turn) = schedule.start(now) else { return all };
+        all.push(members.unwrap_or(vec![turn.ticket.seq]));
+        schedule.settled(turn.key, now);
+    }
+}
+
+#[test]
+fn a_full_digest_waits_for_its_tick_and_then_runs_in_parts() {
+    let mut schedule = gathering(each_minute(), &[1, 2, 3, 4, 5], 5);
+    assert!(digests(&mut schedule, 59).is_empty());
+    assert_eq!(digests(&mut schedule, 60), [vec![1, 2], vec![3, 4], vec![5]]);
+}
+
+#[test]
+fn a_missed_tick_runs_at_the_start_and_later_events_wait_for_the_next() {
+    let mut schedule = gathering(each_minute(), &[59, 60, 61], 70);
+    assert_eq!(digests(&mut schedule, 70), [[59]]);
+    assert!(digests(&mut schedule, 119).is_empty());
+    assert_eq!(digests(&mut schedule, 120), [[60, 61]]);
+}
+
+#[test]
+fn a_tick_comes_early_with_a_clock_set_forward_and_not_late_with_one_set_back() {
+    let mut schedule = gathering(each_minute(), &[1, 2, 3, 4], 5);
+    schedule.see_time_of_day(Millis(3_600_000), second(6));
+    assert_eq!(digests(&mut schedule, 6), [[1, 2], [3, 4]]);
+
+    schedule.push(Uid(1), parked(10, 10, 1), second(10));
+    assert!(digests(&mut schedule, 11).is_empty());
+    schedule.see_time_of_day(Millis(0), second(59));
+    assert_eq!(digests(&mut schedule, 60), [[10]]);
+}
+
+#[test]
+fn an_edit_between_every_and_cron_counts_from_acceptance() {
+    let every = |seconds| rules(Gather::Digest { every: seconds * SECOND, max: 5, by: None });
+    let mut schedule = gathering(every(1000), &[50, 65], 70);
+    schedule.edit(each_minute(), second(70));
+    assert_eq!(digests(&mut schedule, 70), [[50]]);
+    schedule.edit(every(10), second(71));
+    assert!(digests(&mut schedule, 74).is_empty());
+    assert_eq!(digests(&mut schedule, 75), [[65]]);
 }

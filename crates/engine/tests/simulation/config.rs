@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hookspan_core::{Attributes, Event, Step, Uid};
+use hookspan_core::{Attributes, Cron, Event, Step, Uid};
 use hookspan_engine::{Gather, Order, Pipeline, PipelineStep, Retry};
 use hookspan_template::{Expression, Template};
 use serde_json::json;
@@ -53,8 +53,17 @@ pub enum Keyed {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Merging {
     None,
-    Debounce { wait: Duration, max_wait: Duration },
-    Digest { every: Duration, max: usize, by_tenant: bool },
+    Debounce {
+        wait: Duration,
+        max_wait: Duration,
+    },
+    /// With `has_cron`, it runs at each multiple of `every` by the time of day.
+    Digest {
+        every: Duration,
+        has_cron: bool,
+        max: usize,
+        by_tenant: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,9 +89,12 @@ pub struct Spec {
 impl Merging {
     fn random() -> Self {
         let wait = millis(200..2500);
-        match fastrand::u8(..4) {
+        let digest =
+            |every, has_cron| Self::Digest { every, has_cron, max: one_of(&[2, 5, 30]), by_tenant: chance(50) };
+        match fastrand::u8(..5) {
             0 => Self::Debounce { wait, max_wait: wait * fastrand::u32(1..4) },
-            1 => Self::Digest { every: 2 * wait, max: one_of(&[2, 5, 30]), by_tenant: chance(50) },
+            1 => digest(2 * wait, false),
+            2 => digest(Duration::from_secs(one_of(&[1, 2, 5, 10])), true),
             _ => Self::None,
         }
     }
@@ -143,6 +155,15 @@ impl Spec {
 
     pub fn is_shared(&self) -> bool {
         (self.keyed, self.merging) == (Keyed::Not, Merging::None)
+    }
+
+    /// The time between the ticks of its digest's cron.
+    pub fn period(&self) -> Option<Duration> {
+        if let Merging::Digest { every, has_cron: true, .. } = self.merging { Some(every) } else { None }
+    }
+
+    pub fn cron(&self) -> Option<Cron> {
+        self.period().map(|period| Cron::new(&format!("*/{} * * * * *", period.as_secs()), None).unwrap())
     }
 
     pub fn is_digest(&self) -> bool {
@@ -213,7 +234,11 @@ impl Config {
             gather: match spec.merging {
                 Merging::None => Gather::None,
                 Merging::Debounce { wait, max_wait } => Gather::Debounce { wait, max_wait },
-                Merging::Digest { every, max, by_tenant } => Gather::Digest { every, max, by: by_tenant.then(tenant) },
+                Merging::Digest { every, has_cron, max, by_tenant } => Gather::Digest {
+                    every: if has_cron { Duration::ZERO } else { every },
+                    max,
+                    by: by_tenant.then(tenant),
+                },
             },
             concurrency: spec.concurrency,
             max_waiting: spec.max_waiting,

@@ -141,6 +141,7 @@ async fn apply(
     let (pipelines, sources): (Vec<_>, Vec<_>) =
         (pipelines.collect(), config.sources.iter().map(String::as_str).collect());
     engine.set_connections([(CONNECTION.to_owned(), settings)].into());
+    engine.set_digest_crons(config.lines.iter().filter_map(|spec| Some((spec.name.clone(), spec.cron()?))).collect());
     engine.apply(&pipelines, &sources).await
 }
 

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use hookspan_config::{At, Diagnostics, Kind, Loader, Node, Position, closest};
 pub use hookspan_config::{Inputs, Unset};
 use hookspan_connections::{Connections, Services, Transport};
-use hookspan_core::Uid;
+use hookspan_core::{Cron, Uid};
 use hookspan_engine::Pipeline;
 use hookspan_sources::Source;
 
@@ -32,6 +32,8 @@ pub struct Plan {
     pub connections: Connections,
     pub sources: Vec<Arc<Source>>,
     pub pipelines: Vec<Arc<Pipeline>>,
+    /// By the pipeline's name.
+    pub digest_crons: HashMap<String, Cron>,
     pub tests: Vec<Case>,
     /// By name, to tell at the next load what is unchanged.
     pub connection_prints: HashMap<String, Uid>,
@@ -89,7 +91,10 @@ fn load_with(
         .pipelines
         .iter()
         .filter_map(|(name, node)| pipeline::build(name, node, &sections, keeps_payload, &context, d));
-    plan.pipelines = pipelines.map(Arc::new).collect();
+    for (pipeline, cron) in pipelines {
+        plan.digest_crons.extend(cron.map(|cron| (pipeline.name.clone(), cron)));
+        plan.pipelines.push(Arc::new(pipeline));
+    }
 
     let mut of_tests = Diagnostics::new();
     for mut node in std::mem::take(&mut sections.tests) {

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use hookspan_config::{At, Diagnostics, Node, OneOrMany, Span};
+use hookspan_config::{At, Diagnostics, Node, OneOrMany, Span, read_cron};
+use hookspan_core::Cron;
 use hookspan_engine::{Gather, Order, Pipeline, Retry};
 use hookspan_template::{Expression, Template};
 use schemars::JsonSchema;
@@ -83,14 +84,20 @@ pub struct Debounce {
 #[serde(deny_unknown_fields)]
 struct Digest {
     /// How long a digest collects, from its first event.
-    every: At<Span>,
-    /// A digest runs at once when it holds this many events.
+    every: Option<At<Span>>,
+    /// In place of `every`: when the digest runs, such as `"0 9 * * 1-5"`. A sixth field, first, gives the seconds.
+    cron: Option<At<String>>,
+    /// The time zone of `cron`, such as `Europe/Paris`. The default is UTC.
+    zone: Option<At<String>>,
+    /// The most events in one run. With `every`, a digest that has this many runs at once. With `cron`, it waits for
+    /// the tick and runs in parts.
     #[schemars(range(min = 1, max = Pipeline::MAX_ITEMS), extend("default" = DIGEST_SIZE))]
     max: Option<At<usize>>,
     /// Events with the same value go into the same digest. Without it, there is one for the whole pipeline.
     by: Option<Template>,
 }
 
+/// Gives the pipeline, and the cron of its digest.
 pub fn build(
     name: &At<String>,
     node: &Node,
@@ -98,7 +105,7 @@ pub fn build(
     keeps_payload: impl Fn(&str) -> bool,
     context: &hookspan_sinks::Context,
     d: &mut Diagnostics,
-) -> Option<Pipeline> {
+) -> Option<(Pipeline, Option<Cron>)> {
     if node.entries().is_none() {
         d.error(&name.position, format!("\"{}\" stands where a pipeline would, but has no settings", name.value))
             .help("give it `from` and `steps`; or, if it belongs to the pipeline above, indent it further");
@@ -126,7 +133,8 @@ pub fn build(
         d.error(&settings.steps.position, "a pipeline needs at least one step");
     }
     let order = order(settings.order_by.as_ref(), d);
-    Some(Pipeline {
+    let cron = settings.digest.as_ref().and_then(|digest| cron(digest, d));
+    let pipeline = Pipeline {
         name: name.value.clone(),
         sources,
         types: settings.types.as_ref().map(|types| patterns(types, d)).unwrap_or_default(),
@@ -139,7 +147,8 @@ pub fn build(
             .unwrap_or(Pipeline::DEFAULT_MAX_WAITING),
         when: settings.when,
         steps: steps?,
-    })
+    };
+    Some((pipeline, cron))
 }
 
 fn patterns(types: &At<OneOrMany<String>>, d: &mut Diagnostics) -> Vec<String> {
@@ -200,12 +209,31 @@ fn gather(settings: &Settings, order: &Order, d: &mut Diagnostics) -> Gather {
                     .help("group with the digest's `by`");
             }
             Gather::Digest {
-                every: length(&digest.every, "every", d),
+                every: digest.every.as_ref().map_or(Duration::ZERO, |every| length(every, "every", d)),
                 max: count(digest.max.as_ref(), "max", Pipeline::MAX_ITEMS, d).unwrap_or(DIGEST_SIZE),
                 by: digest.by.clone(),
             }
         }
     }
+}
+
+fn cron(digest: &At<Digest>, d: &mut Diagnostics) -> Option<Cron> {
+    match (&digest.every, &digest.cron, &digest.zone) {
+        (None, Some(cron), zone) => return read_cron(cron, zone.as_ref(), d),
+        (Some(_), None, None) => {}
+        (Some(_), Some(cron), _) => {
+            d.error(&cron.position, "\"every\" and \"cron\" cannot be used together").help("remove one");
+        }
+        (Some(_), None, Some(zone)) => {
+            d.error(&zone.position, "\"zone\" belongs to \"cron\"")
+                .help("remove it, or write `cron` in place of `every`");
+        }
+        (None, None, _) => {
+            d.error(&digest.position, "this digest does not say when it runs")
+                .help("add `every: 10m`, or `cron: \"0 9 * * *\"`");
+        }
+    }
+    None
 }
 
 fn debounce(node: &Node, d: &mut Diagnostics) -> Option<Gather> {

@@ -38,7 +38,7 @@ impl Model {
     /// Judges a call, and gives its id.
     pub fn called(&mut self, call: &Call<'_>, now: Duration) -> u64 {
         self.calls += 1;
-        let broken = self.check_digest(call, now).err().or_else(|| {
+        let broken = self.check_digest(call, now).and(self.check_tick(call, now)).err().or_else(|| {
             call.events.iter().find_map(|n| self.check_event(call, *n, now).and(self.check_order(call, *n, now)).err())
         });
         broken.into_iter().for_each(|failure| self.fail(failure));

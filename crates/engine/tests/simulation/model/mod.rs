@@ -1,11 +1,12 @@
 //! The rules of `docs/delivery.md`, as a model that knows nothing of how the engine keeps them. It
 //! sees what is sent, what the sink is asked, what the engine reports, and what is done to the cluster.
 //!
-//! `calls` judges each call as it is made, and `books` how each event has ended.
+//! `calls` judges each call as it is made, `ticks` those of a digest with a cron, and `books` how each event has ended.
 
 mod books;
 mod calls;
 mod history;
+mod ticks;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
