@@ -224,19 +224,46 @@ const message = all(
   shared("data_table", 20000),
 );
 
-/** Why Slack would refuse these blocks, if it would. */
-export function blocksProblem(blocks) {
+const colorCode = matching(/^#([0-9a-f]{3}){1,2}$/i);
+const attachedText = string(8000);
+const olderAttachment = all(
+  object(
+    {},
+    {
+      ...Object.fromEntries(["text", "pretext", "title", "fallback", "author_name"].map((key) => [key, attachedText])),
+      ...Object.fromEntries(["image_url", "thumb_url", "author_icon", "footer_icon"].map((key) => [key, web])),
+      color: (value, at) => ["good", "warning", "danger"].includes(value) || colorCode(value, at),
+      title_link: link,
+      author_link: link,
+      footer: string(300),
+      ts: number,
+      fields: list(object({}, { title: attachedText, value: attachedText, short: flag })),
+      mrkdwn_in: list(oneOf("text", "pretext", "fields")),
+    },
+  ),
+  some("text", "pretext", "title", "author_name", "image_url", "footer", "fields"),
+);
+const attachmentOfBlocks = object({ blocks: message }, { color: colorCode, fallback: attachedText });
+const attachment = (value, at) => (value?.blocks ? attachmentOfBlocks : olderAttachment)(value, at);
+
+function problemOf(rule, value, at) {
   try {
-    return message(blocks, "/blocks");
+    rule(value, at);
   } catch (error) {
     if (error instanceof Problem) return error.message;
     throw error;
   }
 }
 
+/** Why Slack would refuse these blocks, if it would. */
+export const blocksProblem = (blocks) => problemOf(message, blocks, "/blocks");
+
+/** The same for attachments. It also refuses what Slack would take, and then cut or not show. */
+export const attachmentsProblem = (attachments) => problemOf(list(attachment, Infinity, 0), attachments, "/attachments");
+
 /** The `url` of each image that Slack fetches for these blocks, and the pointer `at` which it stands. */
-export function imagesIn(blocks) {
-  return objectsIn(blocks, "/blocks").flatMap(({ object: found, at }) =>
+export function imagesIn(blocks, place = "/blocks") {
+  return objectsIn(blocks, place).flatMap(({ object: found, at }) =>
     ["image_url", "thumbnail_url"].filter((key) => key in found).map((key) => ({ url: found[key], at: `${at}/${key}` })),
   );
 }

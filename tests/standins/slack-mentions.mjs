@@ -20,5 +20,9 @@ function pingedByNode(node) {
 /** Whom a message would notify: `here`, `channel`, `everyone`, user ids and group names. */
 export function pinged(message) {
   const bareNames = Boolean(message.link_names) || message.parse === "full";
-  return [...pingedByText(message.text ?? "", bareNames), ...pingedByNode(message.blocks)];
+  const attachments = message.attachments ?? [];
+  const attached = attachments.flatMap((one) => [one, ...(one.fields ?? [])]).flatMap(Object.values);
+  const texts = [message.text, ...attached].filter((text) => typeof text === "string");
+  const markdown = message.markdown_text && { type: "markdown", text: message.markdown_text };
+  return [...texts.flatMap((text) => pingedByText(text, bareNames)), ...pingedByNode([message.blocks, attachments, markdown])];
 }

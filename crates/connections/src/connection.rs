@@ -141,6 +141,9 @@ impl Connection {
         sort: impl Fn(&Answer) -> Result<T, Failure> + Send + Sync,
     ) -> Result<T, Failure> {
         let url = self.prepare(&mut request)?;
+        if let Some(url) = &request.secret_url {
+            return Box::pin(self.exchange_at(url, &request, trace, sort)).await;
+        }
         if self.is_offline() {
             let answer = Ok(self.pretend(&request, &url));
             record(trace, &request, &url, Some(&answer));
@@ -314,7 +317,7 @@ impl Connection {
         }
     }
 
-    fn pretend(&self, request: &Request, url: &Url) -> Reply {
+    pub(crate) fn pretend(&self, request: &Request, url: &Url) -> Reply {
         let path = url.path().strip_prefix(self.url.path().trim_end_matches('/')).unwrap_or(url.path());
         let path = if url.path() == self.url.path() && request.route().is_empty() { "" } else { path };
         let Request { method, headers, body, .. } = request;
@@ -330,7 +333,7 @@ impl Connection {
     }
 }
 
-fn record(trace: &Trace, request: &Request, url: &Url, answer: Option<&Answer>) {
+pub(crate) fn record(trace: &Trace, request: &Request, url: &Url, answer: Option<&Answer>) {
     let reply = answer.map(|answer| answer.as_ref().unwrap_or_else(|unread| &unread.head));
     trace.record(Exchange {
         method: request.method.as_str().into(),

@@ -20,6 +20,7 @@ mod offline;
 mod registry;
 mod reply;
 mod request;
+mod secret_url;
 mod services;
 mod signing;
 #[cfg_attr(not(test), deprecated(note = "hookspan makes every call through reqwest"))]

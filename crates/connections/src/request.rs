@@ -4,6 +4,7 @@ use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::{Value, json};
+use url::Url;
 
 pub(crate) const JSON: HeaderValue = HeaderValue::from_static("application/json");
 pub(crate) const FORM: HeaderValue = HeaderValue::from_static("application/x-www-form-urlencoded");
@@ -17,6 +18,8 @@ pub struct Request {
     pub(crate) method: Method,
     /// With its query, if it has one.
     pub(crate) path: String,
+    /// Where it goes in place of the connection's URL. See [`crate::secret_url`].
+    pub(crate) secret_url: Option<Box<Url>>,
     pub(crate) is_graphql: bool,
     /// Whether it changes nothing, so that it may be sent again whatever became of it.
     pub(crate) is_look_up: bool,
@@ -34,6 +37,7 @@ impl Request {
             is_look_up: method.is_safe(),
             method,
             path: path.into(),
+            secret_url: None,
             is_graphql: false,
             headers: HeaderMap::new(),
             body: Bytes::new(),

@@ -31,6 +31,8 @@ pub struct Context {
 pub const KINDS: &[Kind<Context, Arc<dyn Step>>] = &[
     kind::<slack::post::SlackPost>("slack.post"),
     kind::<slack::update::SlackUpdate>("slack.update"),
+    kind::<slack::respond::SlackRespond>("slack.respond"),
+    kind::<slack::method::SlackCall>("slack.call"),
     kind::<bluescape::write_traits::WriteTraits>("bluescape.write_traits"),
     kind::<bluescape::read_traits::ReadTraits>("bluescape.read_traits"),
     kind::<bluescape::members::Members>("bluescape.members"),

@@ -4,20 +4,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_config::{At, Diagnostics, Kind, Node, Rate};
-use hookspan_core::Secret;
+use hookspan_core::{Failure, Secret};
 use http::HeaderValue;
 use schemars::JsonSchema;
+use url::Url;
 
 use super::draft::Draft;
 use super::shared::settings;
 use crate::address::below;
 use crate::connection::{Connection, Profile};
 use crate::oauth::{Defaults, OAuthSettings};
+use crate::request::Request;
 use crate::services::Context;
 use crate::written::{given, http_url};
 
 pub(super) const KIND: Kind<Context, Arc<Connection>> =
     Kind { name: "slack", schema: SlackConnection::json_schema, build };
+
+/// Where Slack and GovSlack take answers to commands and interactions.
+const RESPONSE_ORIGINS: [&str; 2] = ["https://hooks.slack.com", "https://hooks.slack-gov.com"];
 
 settings! {
     /// A Slack workspace, through the Web API or one incoming webhook.
@@ -45,6 +50,25 @@ impl Connection {
     pub fn is_slack_webhook(&self) -> bool {
         self.profile.details.get::<IncomingWebhook>().is_some()
     }
+
+    /// A POST to an event's `response_url`, which must be at Slack or at the host of the connection's `url`.
+    /// It is sent with none of the connection's credentials or headers.
+    pub fn slack_response(&self, response_url: &str) -> Result<Request, Failure> {
+        let url = checked_response_url(response_url, &self.url).map_err(Failure::permanent)?;
+        Ok(Request { secret_url: Some(url.into()), ..Request::post("") })
+    }
+}
+
+fn checked_response_url(text: &str, own: &Url) -> Result<Url, String> {
+    let url = Url::parse(text).map_err(|error| format!("the response_url is not a URL: {error}"))?;
+    if !matches!(url.scheme(), "http" | "https") || !url.username().is_empty() || url.password().is_some() {
+        return Err("the response_url is not a plain http or https URL".into());
+    }
+    let origin = url.origin().ascii_serialization();
+    if !RESPONSE_ORIGINS.contains(&origin.as_str()) && url.origin() != own.origin() {
+        return Err(format!("the response_url is at {origin}, which is neither Slack nor the connection's `url`"));
+    }
+    Ok(url)
 }
 
 fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Connection>> {
@@ -91,4 +115,29 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Conn
         ..Profile::named(KIND.name)
     };
     Draft { profile, oauth_defaults, credentials_help, ..draft }.build(url, node, context, d)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_response_goes_only_to_slack_or_to_the_connections_host() {
+        let check = |url| checked_response_url(url, &"http://proxy.test:8080/api".parse().unwrap());
+        for url in ["https://hooks.slack.com/s3", "https://HOOKS.slack-gov.com:443/s3", "http://proxy.test:8080/s3"] {
+            assert!(check(url).is_ok(), "{url}");
+        }
+        for url in [
+            "http://hooks.slack.com/s3",
+            "https://hooks.slack.com:8443/s3",
+            "https://hooks.slack.com.other.test/s3",
+            "https://hooks.slack.com@other.test/s3",
+            "https://user@hooks.slack.com/s3",
+            "blob:https://hooks.slack.com/s3",
+            "http://proxy.test/s3",
+            "/s3",
+        ] {
+            assert!(!check(url).unwrap_err().contains("s3"), "{url}");
+        }
+    }
 }

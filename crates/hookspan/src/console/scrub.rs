@@ -10,7 +10,7 @@ use regex::{Captures, Regex};
 /// A field whose name marks it as a credential, in JSON or in a query. A reply can hold one that
 /// the bridge has never seen.
 static CREDENTIAL: LazyLock<Option<Regex>> = LazyLock::new(|| {
-    let name = r"(?i-u:[\w-]*(?:token|secret|password|api[_-]?key|private[_-]?key|authorization))";
+    let name = r"(?i-u:[\w-]*(?:token|secret|password|api[_-]?key|private[_-]?key|authorization|response_url))";
     Regex::new(&format!(r#"("{name}"\s*:\s*")(?:[^"\\]|\\.)+|((?:^|[?&]){name}=)[^&\s"\\]+"#)).ok()
 });
 

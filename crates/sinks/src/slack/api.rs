@@ -8,7 +8,7 @@ use hookspan_core::{Cause, Failure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-/// Where a message is. This is the output of both steps.
+/// Where a message is. This is the output of an update.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Posted {
     /// The channel's id, whichever way the step named it.
@@ -19,6 +19,11 @@ pub struct Posted {
 impl Posted {
     pub fn made_up() -> Self {
         Self { channel: "C0000000000".into(), ts: "1700000000.000100".into() }
+    }
+
+    /// The output of a post. A message that is no reply is the first of its own thread.
+    pub fn output(&self, thread_ts: Option<&str>) -> Value {
+        json!({"channel": self.channel, "ts": self.ts, "thread_ts": thread_ts.unwrap_or(&self.ts)})
     }
 
     /// The reply with which Slack would announce it.
@@ -32,6 +37,7 @@ pub struct Receipt {
     pub posted: Posted,
     /// Slack says that the message is in no thread. That is all it says of a reply to a deleted message.
     pub stands_alone: bool,
+    thread_ts: Option<String>,
 }
 
 impl Receipt {
@@ -39,7 +45,13 @@ impl Receipt {
         let body = web_api(reply)?;
         let text = |name: &str| body[name].as_str().unwrap_or_default().to_owned();
         let stands_alone = body["message"].is_object() && body["message"]["thread_ts"].is_null();
-        Ok(Self { posted: Posted { channel: text("channel"), ts: text("ts") }, stands_alone })
+        let thread_ts = body["message"]["thread_ts"].as_str().map(str::to_owned);
+        Ok(Self { posted: Posted { channel: text("channel"), ts: text("ts") }, stands_alone, thread_ts })
+    }
+
+    /// `asked` is the `thread_ts` that the message was sent with.
+    pub fn output(&self, asked: Option<&str>) -> Value {
+        self.posted.output(self.thread_ts.as_deref().or(asked).filter(|_| !self.stands_alone))
     }
 }
 
@@ -52,7 +64,7 @@ pub fn web_api(reply: &Reply) -> Result<Value, Failure> {
     Err(refusal(body["error"].as_str().unwrap_or("neither ok nor an error code"), &body, reply))
 }
 
-/// Sorts the reply of an incoming webhook.
+/// Sorts the reply of an incoming webhook or a `response_url`.
 pub fn webhook(reply: &Reply) -> Result<(), Failure> {
     let text = reply.text();
     match (reply.check(), text.trim()) {
@@ -100,6 +112,7 @@ fn advice(code: &str) -> Option<&'static str> {
         "not_in_channel" => "invite the app to the channel, or give it the scope chat:write.public",
         "users_not_found" => "nobody in the Slack workspace has this email address",
         "cant_update_message" => "an app can update only its own messages",
+        "expired_url" | "used_url" => "a response_url takes five answers, within 30 minutes",
         _ => return None,
     })
 }

@@ -50,7 +50,7 @@ fn object(fields: &[(String, Tree)], scope: &Scope) -> Result<Value, EvalError> 
 }
 
 /// Takes the mentions out of a piece of the tree that came from an event.
-fn disarmed(value: Value) -> Value {
+pub fn disarmed(value: Value) -> Value {
     let mut fields: Map<String, Value> = match value {
         Value::Array(items) => return items.into_iter().map(disarmed).collect(),
         Value::Object(fields) => fields.into_iter().map(|(key, value)| (key, disarmed(value))).collect(),
@@ -69,6 +69,21 @@ fn disarmed(value: Value) -> Value {
     fields.into()
 }
 
+/// As [`disarmed`], for a piece that is no block, so that any of its strings may be read as markup.
+pub fn disarmed_throughout(value: Value) -> Value {
+    let field = |(key, value): (String, Value)| match (key.as_str(), value) {
+        ("blocks", blocks) => (key, disarmed(blocks)),
+        (name, Value::String(text)) if name.starts_with("markdown") => (key, parted(&escape_markdown(&text)).into()),
+        (_, value) => (key, disarmed_throughout(value)),
+    };
+    match value {
+        Value::String(text) => without_mentions(&text).into(),
+        Value::Array(items) => items.into_iter().map(disarmed_throughout).collect(),
+        Value::Object(fields) => disarmed(fields.into_iter().map(field).collect()),
+        other => other,
+    }
+}
+
 fn ignore_bare_names(fields: &mut Map<String, Value>) {
     match fields.get("type").and_then(Value::as_str) {
         Some("mrkdwn") => drop(fields.insert("verbatim".into(), true.into())),
@@ -83,7 +98,7 @@ fn ignore_bare_names(fields: &mut Map<String, Value>) {
 }
 
 /// Puts an invisible space after each `@`, but for those in an email address, a URL or the author's `<@U012>`.
-fn parted(text: &str) -> String {
+pub fn parted(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     let (mut last, mut in_url) = (' ', false);
     for c in text.chars() {

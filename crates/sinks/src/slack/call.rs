@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use hookspan_connections::{Answer, Connection, Reply, Request};
 use hookspan_core::{Failure, StepContext};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
+use super::fit::Part;
 use super::message::Draft;
 
 const IMAGE_FIELDS: [&str; 4] = ["image_url", "thumbnail_url", "provider_icon_url", "slack_file"];
@@ -26,7 +27,7 @@ enum Without {
     All,
 }
 
-/// A message that Slack has taken.
+/// A call that Slack has taken.
 pub enum Sent<T> {
     Answered(T),
     /// Its answer could not be read. This is the step's output, which says so.
@@ -34,6 +35,14 @@ pub enum Sent<T> {
 }
 
 impl<T> Sent<T> {
+    /// A 2xx whose body could not be read is no failure, since the call would then be made again.
+    pub fn of(answer: &Answer, read: impl Fn(&Reply) -> Result<T, Failure>) -> Result<Self, Failure> {
+        match answer {
+            Ok(reply) => read(reply).map(Self::Answered),
+            Err(unread) => unread.head.check().map(|()| Self::Unanswered(unread.output())),
+        }
+    }
+
     pub fn output(self, of_answer: impl FnOnce(T) -> Value) -> Value {
         match self {
             Self::Answered(answer) => of_answer(answer),
@@ -44,26 +53,30 @@ impl<T> Sent<T> {
 
 pub struct Call<'a, R> {
     pub connection: &'a Connection,
-    /// Makes the request, but for its body.
+    /// Makes the request that has these arguments.
     pub request: R,
     /// The channel whose pace it keeps.
     pub pace: Option<&'a str>,
+    /// Whether a refusal says what is wrong with the blocks. Only those of the Web API do.
+    pub gets_reasons: bool,
 }
 
-impl<R: Fn() -> Request> Call<'_, R> {
+/// Gives a request its arguments.
+pub fn with_json(request: Request, arguments: Map<String, Value>) -> Request {
+    request.json(Value::from(arguments).to_string())
+}
+
+impl<R: Fn(Map<String, Value>) -> Request> Call<'_, R> {
     pub async fn send<T>(
         mut self,
         mut message: Draft,
         context: &StepContext<'_>,
         read: fn(&Reply) -> Result<T, Failure>,
     ) -> Result<Sent<T>, Failure> {
-        let read = |answer: &Answer| match answer {
-            Ok(reply) => read(reply).map(Sent::Answered),
-            Err(unread) => unread.head.check().map(|()| Sent::Unanswered(unread.output())),
-        };
+        let read = |answer: &Answer| Sent::of(answer, read);
         let mut repeats = REPEATS.into_iter();
         loop {
-            let mut request = (self.request)().json(message.arguments.to_string());
+            let mut request = (self.request)(message.body());
             // A repeat keeps the first call's turn. Sent to the back of the queue, it would start the count again.
             if let Some(channel) = self.pace.take() {
                 request = request.paced(channel);
@@ -82,9 +95,11 @@ impl<R: Fn() -> Request> Call<'_, R> {
             let Some(without) = repeats.next() else { return Err(Failure::Permanent(cause)) };
             if without != Without::None {
                 let named = if without == Without::Named { named(cause.as_str(), &message) } else { Vec::new() };
-                let mut blocks = message.arguments["blocks"].take();
-                blank_images(&mut blocks, &named);
-                message.set_blocks(blocks);
+                for part in Part::BOTH {
+                    let mut list = message.arguments.shift_remove(part.name()).unwrap_or_default();
+                    blank_images(&mut list, &named);
+                    message.set_list(part, list);
+                }
                 message.left_out = Some(cause.to_string());
             }
             if message.is_blank() {
@@ -95,20 +110,19 @@ impl<R: Fn() -> Request> Call<'_, R> {
     }
 
     fn blames_an_image(&self, cause: &str, message: &Draft) -> bool {
-        // An incoming webhook never says what is wrong with the blocks.
-        let may = self.connection.is_slack_webhook()
-            || cause.contains("downloading image failed")
-            || !named(cause, message).is_empty();
-        cause.contains("invalid_blocks") && may && has_image(&message.arguments["blocks"])
+        let may = !self.gets_reasons || cause.contains("downloading image failed") || !named(cause, message).is_empty();
+        let is_about_content = cause.contains("invalid_blocks") || cause.contains("invalid_attachments");
+        is_about_content && may && message.arguments.values().any(has_image)
     }
 }
 
 /// The images that a refusal points at, as in `[json-pointer:/blocks/0/image_url]`.
 fn named(cause: &str, message: &Draft) -> Vec<Value> {
     let pointers = cause.split("[json-pointer:").skip(1).filter_map(|rest| rest.split(']').next());
+    let body = Value::from(message.body());
     let image_at = |pointer: &str| {
         let end = IMAGE_FIELDS.iter().find_map(|field| Some(pointer.find(field)? + field.len()))?;
-        message.arguments.pointer(&pointer[..end]).cloned()
+        body.pointer(&pointer[..end]).cloned()
     };
     pointers.filter_map(image_at).collect()
 }

@@ -4,19 +4,33 @@ use hookspan_config::{Diagnostics, Node};
 use hookspan_template::{Template, Tree};
 use serde_json::Value;
 
-use super::fit::{self, Note, OPEN, Remedy};
-use super::limits::BLOCKS;
+use super::fit::{self, Note, OPEN, Part, Remedy};
+use super::limits::{BLOCKS, Scalar};
+use super::scalars;
 
 /// `tree` is what `written` was read as.
-pub fn blocks(tree: &Tree, written: &Node, d: &mut Diagnostics) {
+pub fn part(part: Part, tree: &Tree, written: &Node, d: &mut Diagnostics) {
     let errors = d.errors();
-    written.items().into_iter().flatten().for_each(|block| check_block(block, d));
+    let lists: Vec<_> = match part {
+        Part::Blocks => vec![written],
+        Part::Attachments => written.items().into_iter().flatten().filter_map(|item| item.get("blocks")).collect(),
+    };
+    lists.into_iter().filter_map(Node::items).flatten().for_each(|block| check_block(block, d));
     if d.errors() == errors {
-        fit::judge(sample(tree, &mut 0)).iter().for_each(|note| warn(note, written, d));
+        fit::judge(part, sample(tree, &mut 0)).iter().for_each(|note| warn(note, part.name(), written, d));
     }
 }
 
-/// The blocks with a stand-in for each template. They are numbered, so that no two are taken for the same id.
+/// Warns of a setting that is the same for every event, and that Slack would refuse.
+pub fn scalar(name: &str, template: Option<&Template>, rule: Scalar, step: &Node, d: &mut Diagnostics) {
+    let problem = template.and_then(Template::constant).and_then(|text| scalars::fit(&text.into(), rule).err());
+    if let Some((problem, written)) = problem.zip(step.given(name)) {
+        let note = Note { place: String::new(), problem, remedy: Remedy::LeftOut };
+        warn(&note, name, written, d);
+    }
+}
+
+/// The list with a stand-in for each template. They are numbered, so that no two are taken for the same id.
 fn sample(tree: &Tree, count: &mut usize) -> Value {
     match tree {
         Tree::Constant(value) => value.clone(),
@@ -29,8 +43,8 @@ fn sample(tree: &Tree, count: &mut usize) -> Value {
     }
 }
 
-fn warn(note: &Note, blocks: &Node, d: &mut Diagnostics) {
-    let (mut node, mut subject) = (blocks, "\"blocks\"".to_owned());
+fn warn(note: &Note, setting: &str, written: &Node, d: &mut Diagnostics) {
+    let (mut node, mut subject) = (written, format!("\"{setting}\""));
     for key in note.place.split('/').skip(1) {
         (node, subject) = match key.parse::<usize>() {
             Ok(index) => (node.items().and_then(|items| items.get(index)).unwrap_or(node), "this".into()),

@@ -13,15 +13,34 @@ use super::{scalars, together};
 /// In a sample, text that starts with this stands for whatever an event will put there.
 pub const OPEN: char = '\u{fdd2}';
 
+/// One of the two lists in a message.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    Blocks,
+    Attachments,
+}
+
+impl Part {
+    pub const BOTH: [Self; 2] = [Self::Blocks, Self::Attachments];
+
+    /// Its setting, which is also its argument.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Blocks => "blocks",
+            Self::Attachments => "attachments",
+        }
+    }
+}
+
 pub struct Fitted {
-    pub blocks: Vec<Value>,
+    pub items: Vec<Value>,
     pub notes: Vec<Note>,
 }
 
 /// Something that Slack would have refused. Blank parts get none, since they are how a template leaves things out.
 #[derive(Clone)]
 pub struct Note {
-    /// A JSON pointer into the blocks as they were given.
+    /// A JSON pointer into the list as it was given.
     pub place: String,
     /// The end of a sentence about what is there, such as "is not a URL".
     pub problem: String,
@@ -38,13 +57,13 @@ pub enum Remedy {
 }
 
 /// Cuts what can be cut, and leaves out what is blank or cannot be mended.
-pub fn fit(blocks: Value) -> Fitted {
-    Fitter::default().message(blocks)
+pub fn fit(part: Part, list: Value) -> Fitted {
+    Fitter::default().part(part, list)
 }
 
-/// What is wrong with blocks whatever the event, given a sample of them: see [`OPEN`].
-pub fn judge(sample: Value) -> Vec<Note> {
-    Fitter { is_sample: true, ..Fitter::default() }.message(sample).notes
+/// What is wrong with a list whatever the event, given a sample of it: see [`OPEN`].
+pub fn judge(part: Part, sample: Value) -> Vec<Note> {
+    Fitter { is_sample: true, ..Fitter::default() }.part(part, sample).notes
 }
 
 #[derive(Default)]
@@ -58,13 +77,20 @@ struct Fitter {
 
 /// Each method gives None when nothing is left of the value.
 impl Fitter {
-    fn message(mut self, blocks: Value) -> Fitted {
-        let mut blocks = match self.value(blocks, limits::MESSAGE, "") {
-            Some(Value::Array(blocks)) => blocks,
+    fn part(mut self, part: Part, list: Value) -> Fitted {
+        let rule = if part == Part::Blocks { limits::MESSAGE } else { limits::ATTACHMENTS };
+        let mut items = match self.value(list, rule, "") {
+            Some(Value::Array(items)) => items,
             _ => Vec::new(),
         };
-        together::share_room(&mut blocks);
-        Fitted { blocks, notes: self.notes }
+        match part {
+            Part::Blocks => together::share_room(&mut items),
+            Part::Attachments => items
+                .iter_mut()
+                .filter_map(|item| item.get_mut("blocks")?.as_array_mut())
+                .for_each(together::share_room),
+        }
+        Fitted { items, notes: self.notes }
     }
 
     fn value(&mut self, value: Value, rule: Rule, at: &str) -> Option<Value> {
@@ -333,7 +359,7 @@ mod tests {
     use super::*;
 
     fn fit(blocks: Value) -> Vec<Value> {
-        super::fit(blocks).blocks
+        super::fit(Part::Blocks, blocks).items
     }
 
     #[test]

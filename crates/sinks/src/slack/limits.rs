@@ -40,6 +40,8 @@ pub enum Scalar {
     OneOf(&'static [&'static str]),
     /// The id of a user, a group or a channel.
     Id,
+    /// One of [`COLORS`], or a hex code.
+    Color,
     Date,
     Time,
     Integer(i64, i64),
@@ -80,6 +82,13 @@ pub type Field = (&'static str, Need, Rule);
 pub const MESSAGE: Rule = List(&Typed(BLOCKS), 50, Counted);
 pub const LONGEST_TEXT: usize = 3000;
 pub const LONGEST_URL: usize = 3000;
+
+pub const ATTACHMENTS: Rule = List(&Only(ATTACHMENT), MOST_ATTACHMENTS, Dropped);
+pub const MOST_ATTACHMENTS: usize = 100;
+pub const LONGEST_ATTACHED_TEXT: usize = 8000;
+
+/// The colors that have names, and the codes that Slack shows them in.
+pub const COLORS: [(&str, &str); 3] = [("good", "#2eb886"), ("warning", "#daa038"), ("danger", "#a30200")];
 
 /// The characters that all the blocks of these types in one message share.
 pub const MARKDOWN: usize = 12_000;
@@ -124,6 +133,31 @@ const WIDE: &[&str] = &["datetimepicker", "rich_text_input"];
 const INPUTS: &[&str] = &["plain_text_input", "email_text_input", "url_text_input", "number_input"];
 const INLINE: &[&str] = &["text", "link", "emoji", "date", "user", "usergroup", "channel", "broadcast"];
 const PARAGRAPHS: &[&str] = &["rich_text_section", "rich_text_list", "rich_text_quote", "rich_text_preformatted"];
+
+const ATTACHED_TEXT: Rule = Is(Words(LONGEST_ATTACHED_TEXT));
+const ATTACHED_FIELD: &[Field] =
+    &[("title", Either, ATTACHED_TEXT), ("value", Either, ATTACHED_TEXT), ("short", Optional, Is(Flag))];
+
+/// From <https://docs.slack.dev/legacy/legacy-messaging/legacy-secondary-message-attachments>.
+const ATTACHMENT: &[Field] = &[
+    ("text", Either, ATTACHED_TEXT),
+    ("blocks", Either, MESSAGE),
+    ("title", Either, ATTACHED_TEXT),
+    ("pretext", Either, ATTACHED_TEXT),
+    ("fields", Either, List(&Only(ATTACHED_FIELD), ANY, Dropped)),
+    ("image_url", Either, WEB),
+    ("author_name", Either, ATTACHED_TEXT),
+    ("footer", Either, Is(Words(300))),
+    ("color", Optional, Is(Color)),
+    ("fallback", Optional, ATTACHED_TEXT),
+    ("title_link", Optional, LINK),
+    ("author_link", Optional, LINK),
+    ("author_icon", Optional, WEB),
+    ("thumb_url", Optional, WEB),
+    ("footer_icon", Optional, WEB),
+    ("ts", Optional, Is(Number)),
+    ("mrkdwn_in", Optional, List(&Is(OneOf(&["text", "pretext", "fields"])), ANY, Dropped)),
+];
 
 /// These mean the same in every type that has them.
 const COMMON: &[Field] = &[

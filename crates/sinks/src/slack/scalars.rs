@@ -4,7 +4,7 @@ use serde_json::{Number, Value};
 use url::Url;
 
 use super::cut::{cut, length};
-use super::limits::{LONGEST_URL, Scalar};
+use super::limits::{COLORS, LONGEST_URL, Scalar};
 
 /// The value as Slack wants it, or what is wrong with it. Slack is strict about JSON's types and an
 /// event is not, so a number will do for text, and text for a number.
@@ -21,6 +21,9 @@ pub fn fit(value: &Value, rule: Scalar) -> Result<Value, String> {
         Scalar::Url(starts) => within(url(word, starts)?, LONGEST_URL),
         Scalar::OneOf(words) => word_if(words.contains(&word), &words.join(" or ")),
         Scalar::Id => word_if(word.bytes().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit()), "a Slack id"),
+        Scalar::Color => {
+            color(word).map(Value::from).ok_or("is not good, warning, danger or a code like #439fe0".into())
+        }
         Scalar::Date => {
             word_if(has_form(word, "0000-00-00") && word.parse::<jiff::civil::Date>().is_ok(), "a date like 2030-12-31")
         }
@@ -49,6 +52,12 @@ pub fn text_of(value: &Value) -> Option<String> {
 
 fn within(text: String, longest: usize) -> Result<Value, String> {
     if length(&text) > longest { Err(format!("has more than {longest} characters")) } else { Ok(text.into()) }
+}
+
+fn color(word: &str) -> Option<String> {
+    let (name, digits) = (word.to_lowercase(), word.strip_prefix('#').unwrap_or(word));
+    let is_code = matches!(digits.len(), 3 | 6) && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+    if is_code { Some(format!("#{digits}")) } else { COLORS.iter().any(|(known, _)| *known == name).then_some(name) }
 }
 
 /// `0` in `form` stands for any digit.

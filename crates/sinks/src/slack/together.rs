@@ -35,7 +35,12 @@ pub fn reconcile(object: &mut Value) -> Result<(), &'static str> {
 
 /// The field that no two items of a list may share, with its value: that of an option, a task or a series.
 pub fn identity(item: &Value) -> Option<(&'static str, &str)> {
-    let keys: &[_] = if item.get("type").is_some() { &["task_id"] } else { &["value", "task_id", "name"] };
+    let keys: &[_] = match (item.get("type"), item.get("text")) {
+        (Some(_), _) => &["task_id"],
+        (None, Some(_)) => &["value", "task_id", "name"],
+        // The fields of an attachment may well have the same value.
+        (None, None) => &["task_id", "name"],
+    };
     keys.iter().find_map(|key| Some((*key, item[key].as_str()?)))
 }
 

@@ -9,12 +9,12 @@ use hookspan_core::{Failure, Step, StepContext};
 use hookspan_template::{Template, Tree};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::api::{Posted, web_api};
-use super::call::Call;
+use super::call::{Call, with_json};
 use super::cut::cut_bytes;
-use super::message::Message;
+use super::message::{Content, Draft, Message};
 use super::threads::Threads;
 use crate::settings::{at_most_one, optional, required};
 use crate::{Context, Settings};
@@ -39,6 +39,10 @@ pub struct SlackUpdate {
     text: Option<Template>,
     /// The new blocks. Without any, the message loses those it had.
     blocks: Option<At<Tree>>,
+    /// The new attachments. Without any, the message loses those it had.
+    attachments: Option<At<Tree>>,
+    /// A bar beside the message: `good`, `warning`, `danger` or a code such as `"#439fe0"`.
+    color: Option<Template>,
 }
 
 enum Target {
@@ -54,7 +58,8 @@ struct Update {
 
 impl Settings for SlackUpdate {
     fn build(self, node: &Node, context: &Context, d: &mut Diagnostics) -> Option<impl Step + 'static> {
-        let message = Message::new(self.text, self.blocks, node, d);
+        let Self { text, blocks, attachments, color, .. } = self;
+        let message = Message::new(Content { text, blocks, attachments, color }, node, d);
         at_most_one(node, &["ts", "thread_key"], d);
         let connection = context.connections.resolve(&self.connection, &["slack"], d);
         if connection.as_ref().is_some_and(|connection| connection.is_slack_webhook()) {
@@ -113,14 +118,37 @@ impl Step for Update {
     }
 
     async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {
-        let mut message = self.message.render(&context.scope, |text| cut_bytes(text, MOST_BYTES))?;
+        let message = self.message.render(&context.scope)?;
         let target = self.locate(context).await?;
-        message.arguments["channel"] = target.channel.as_str().into();
-        message.arguments["ts"] = target.ts.as_str().into();
-        // Unlike a post, an update is by default read as if a person had typed it.
-        message.arguments["parse"] = "none".into();
-        let request = || Request::post("chat.update").made_up(target.to_reply());
-        Call { connection: &self.connection, request, pace: None }.send(message, context, web_api).await?;
+        replace(&self.connection, &target, message, context).await?;
         Ok(json!(target))
     }
+}
+
+/// Puts `message` in the place of all that `target` shows.
+pub(super) async fn replace(
+    connection: &Connection,
+    target: &Posted,
+    message: Draft,
+    context: &StepContext<'_>,
+) -> Result<(), Failure> {
+    let request = |body| with_json(Request::post("chat.update").made_up(target.to_reply()), replacing(target, body));
+    Call { connection, request, pace: None, gets_reasons: true }.send(message, context, web_api).await.map(drop)
+}
+
+fn replacing(target: &Posted, mut body: Map<String, Value>) -> Map<String, Value> {
+    if let Some(Value::String(text)) = body.get_mut("text") {
+        cut_bytes(text, MOST_BYTES);
+    }
+    // Slack keeps what an update does not name, except that text takes the place of blocks.
+    if body.contains_key("attachments") && !body.contains_key("text") {
+        body.insert("text".into(), "".into());
+        body.entry("blocks").or_insert(json!([]));
+    }
+    body.entry("attachments").or_insert(json!([]));
+    body.insert("channel".into(), target.channel.as_str().into());
+    body.insert("ts".into(), target.ts.as_str().into());
+    // Unlike a post, an update is by default read as if a person had typed it.
+    body.insert("parse".into(), "none".into());
+    body
 }
