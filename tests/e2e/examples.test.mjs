@@ -1,15 +1,16 @@
 // Each example in pipelines/, end to end. Only the addresses of its connections are changed.
 
 import assert from "node:assert/strict";
-import { createHmac } from "node:crypto";
+import { createHmac, randomUUID } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { parse } from "yaml";
-import { hookspan, newBridge, ROOT, until } from "../harness/index.mjs";
+import { fakeClock, hookspan, newBridge, ROOT, startAlertmanager, startSink, until } from "../harness/index.mjs";
 import { startBluescape } from "../standins/bluescape.mjs";
 import { startCycle } from "../standins/cycle.mjs";
 import { startSlack } from "../standins/slack.mjs";
+import { untilWaiting } from "./rules-support.mjs";
 import { startServer } from "./subscriptions-server.mjs";
 
 const EXAMPLES = path.join(ROOT, "pipelines");
@@ -17,8 +18,24 @@ const WORKSPACE_ID = "9D5UnzlRcvk8ujOgCK-J";
 const LINK = `https://client.apps.us.bluescape.com/${WORKSPACE_ID}`;
 const BOARD_SECRET = "a-long-secret-for-the-listener";
 const GITHUB_SECRET = "a-secret-for-github";
+const ALERTMANAGER_TOKEN = "a-token-for-alertmanager";
+const SLACK_SIGNING_SECRET = "a-signing-secret-for-slack";
 
-async function startExample(t, name, adjust) {
+const hmac = (secret, text) => createHmac("sha256", secret).update(text).digest("hex");
+
+function postAsGithub(bridge, event, payload) {
+  const body = JSON.stringify(payload);
+  const headers = { "x-github-event": event, "x-github-delivery": randomUUID(), "x-hub-signature-256": `sha256=${hmac(GITHUB_SECRET, body)}` };
+  return bridge.post("repo", body, headers);
+}
+
+function postAsSlack(bridge, form) {
+  const [body, time] = [`${new URLSearchParams(form)}`, Math.floor(Date.now() / 1000)];
+  const signature = `v0=${hmac(SLACK_SIGNING_SECRET, `v0:${time}:${body}`)}`;
+  return bridge.post("app", body, { "content-type": "application/x-www-form-urlencoded", "x-slack-request-timestamp": `${time}`, "x-slack-signature": signature });
+}
+
+async function startExample(t, name, adjust, env) {
   const slack = await startSlack(t, { users: { "a@example.com": "U0A", "b@example.com": "U0B" } });
   const [bluescape, cycle, commands] = [await startBluescape(t), await startCycle(t), await startServer(t, "graphql-ws 4.5.1")];
   const workspace = bluescape.addWorkspace(WORKSPACE_ID);
@@ -31,7 +48,7 @@ async function startExample(t, name, adjust) {
   for (const connection of Object.values(config.connections)) Object.assign(connection, addresses[connection.type]);
   adjust?.(config);
   const tokens = { SLACK_BOT_TOKEN: slack.token, BLUESCAPE_TOKEN: bluescape.token, CYCLE_TOKEN: cycle.token };
-  const bridge = await newBridge(t, { config, env: { ...tokens, WORKSPACE_ID, BOARD_SECRET, GITHUB_SECRET } });
+  const bridge = await newBridge(t, { config, env: { ...tokens, WORKSPACE_ID, BOARD_SECRET, GITHUB_SECRET, ...env } });
   bridge.env.HOOKSPAN_PUBLIC_URL = bridge.url;
   await bridge.start();
   const delivered = (count) => bridge.untilMetric("hookspan_deliveries_total", { outcome: "delivered" }, count);
@@ -93,12 +110,59 @@ test("cycle-status announces a change with the doc's title", async (t) => {
 test("github-issue-to-shape makes a shape that carries traits", async (t) => {
   const { bluescape, workspace, bridge, delivered } = await startExample(t, "github-issue-to-shape");
   const issue = { number: 7, title: 'A "quoted" } title', html_url: "https://github.com/example/app/issues/7" };
-  const body = JSON.stringify({ action: "opened", issue });
-  const signature = `sha256=${createHmac("sha256", GITHUB_SECRET).update(body).digest("hex")}`;
-  await bridge.post("repo", body, { "x-github-event": "issues", "x-github-delivery": "d1", "x-hub-signature-256": signature });
+  await postAsGithub(bridge, "issues", { action: "opened", issue });
   await delivered(1);
   const traits = { "https://example.com/github/number": 7, "https://example.com/github/url": issue.html_url };
   assert.deepEqual(workspace.elements.map((shape) => [shape.text, bluescape.traits(shape)]), [[`#7 ${issue.title}`, traits]]);
+});
+
+test("alert-to-slack turns a real Alertmanager's alert green in place, and a later firing is a new message", async (t) => {
+  const { slack, bridge, delivered } = await startExample(t, "alert-to-slack", undefined, { ALERTMANAGER_TOKEN });
+  const { alert } = await startAlertmanager(t, { url: `${bridge.url}/hooks/alerts`, token: ALERTMANAGER_TOKEN });
+  const [labels, ago] = [{ alertname: "DiskFull" }, (minutes) => new Date(Date.now() - minutes * 60_000).toISOString()];
+  const shown = () => slack.messages.map(({ attachments: [{ color, text }], thread_ts: thread }) => [color, text.trim(), thread]);
+  const [red, green] = [["danger", "*DiskFull* is firing.", undefined], ["good", "*DiskFull* is resolved.", undefined]];
+  const startsAt = ago(30);
+  await alert({ labels, startsAt });
+  await delivered(1);
+  assert.deepEqual(shown(), [red]);
+  await alert({ labels, startsAt, endsAt: ago(20) });
+  await delivered(2);
+  assert.deepEqual(shown(), [green]);
+  await alert({ labels, startsAt: ago(10) });
+  await delivered(3);
+  assert.deepEqual(shown(), [green, red]);
+});
+
+test("slack-command answers with a button, which starts the action and is answered", async (t) => {
+  const deployer = await startSink(t, () => ({ status: 201, json: { id: 41 } }));
+  const nearby = ({ connections }) => Object.assign(connections.deployer, { url: deployer.url });
+  const { slack, bridge, delivered } = await startExample(t, "slack-command", nearby, { SLACK_SIGNING_SECRET, DEPLOY_TOKEN: "a-deploy-token" });
+  await postAsSlack(bridge, { command: "/deploy", text: "web", response_url: slack.responseUrl() });
+  await delivered(1);
+  const actions = slack.responses[0].blocks[1].elements;
+  await postAsSlack(bridge, { payload: JSON.stringify({ type: "block_actions", user: { id: "U1" }, actions, response_url: slack.responseUrl() }) });
+  await delivered(2);
+  assert.deepEqual(deployer.requests.map(({ json }) => json), [{ service: "web", by: "U1" }]);
+  assert.deepEqual(slack.responses[1], { text: "Deployment 41 has started.", replace_original: true, pinged: [] });
+});
+
+test("pull-requests reminds of the one with no review, and lists the merged at nine in Paris", async (t) => {
+  const clock = fakeClock(t);
+  clock.shift((Date.parse("2030-07-01T04:30:00Z") - Date.now()) / 1000);
+  const { bridge, said } = await startExample(t, "pull-requests", undefined, clock.env);
+  const pull = (title, more) => ({ pull_request: { title, html_url: `https://example.com/${title}`, draft: false, ...more } });
+  for (const title of ["a", "b", "c"]) await postAsGithub(bridge, "pull_request", { action: "opened", ...pull(title) });
+  await postAsGithub(bridge, "pull_request_review", { action: "submitted", ...pull("b") });
+  await postAsGithub(bridge, "pull_request", { action: "closed", ...pull("c", { merged: true }) });
+  await bridge.stop();
+  clock.shift(2.25 * 3600);
+  await bridge.start();
+  await untilWaiting(bridge, 0, "unreviewed");
+  await untilWaiting(bridge, 1, "merged");
+  assert.deepEqual(said(), [["#dev", "<https://example.com/a|a> has waited two hours for a review."]]);
+  clock.shift(0.25 * 3600);
+  assert.deepEqual(await until(() => said()[1]), ["#dev", "Merged:\n• c"]);
 });
 
 test("quickstart-slack needs only the address of an incoming webhook", async (t) => {

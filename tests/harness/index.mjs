@@ -10,6 +10,7 @@
 // Every `start...` takes an owner first: the test's context. What it started ends with that test,
 // passed or failed. With `null` as the owner it lasts until this process exits.
 
+export { startAlertmanager } from "./alertmanager.mjs";
 export { BINARY, hookspan, newBridge, startBridge } from "./bridge.mjs";
 export { BUSES, busNamed, forEachBus, freshNamespace, sharedPostgres } from "./buses.mjs";
 export { makeCertificates, selfSigned } from "./certificates.mjs";
