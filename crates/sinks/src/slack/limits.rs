@@ -138,7 +138,7 @@ const ATTACHED_TEXT: Rule = Is(Words(LONGEST_ATTACHED_TEXT));
 const ATTACHED_FIELD: &[Field] =
     &[("title", Either, ATTACHED_TEXT), ("value", Either, ATTACHED_TEXT), ("short", Optional, Is(Flag))];
 
-/// From <https://docs.slack.dev/legacy/legacy-messaging/legacy-secondary-message-attachments>.
+/// From <https://api.slack.com/reference/messaging/attachments>.
 const ATTACHMENT: &[Field] = &[
     ("text", Either, ATTACHED_TEXT),
     ("blocks", Either, MESSAGE),
