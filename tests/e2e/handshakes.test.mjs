@@ -99,6 +99,15 @@ describe("the recipe for", () => {
     for (const method of ["GET", "POST"]) assert.equal((await ask(method, `plain/${SECRET}`)).text, "ok");
     assert.equal((await bridge.post(`plain/${SECRET}`, {})).json.status, "accepted");
   });
+
+  test("a bare GET or an empty POST takes no event and no unreadable body for one", async () => {
+    const cloudEvent = { "ce-specversion": "1.0", "ce-source": "s", "ce-type": "t", "content-type": "image/jpeg" };
+    for (const [id, body] of [["empty", ""], ["binary", Buffer.from([0xff, 0xd8])]]) {
+      assert.deepEqual((await bridge.post(`plain/${SECRET}`, body, { ...cloudEvent, "ce-id": id })).json.ids, [id]);
+    }
+    assert.equal((await bridge.post(`plain/${SECRET}`, Buffer.from('{"n":"José"}', "latin1"))).status, 400);
+    assert.equal((await ask("OPTIONS", `plain/${SECRET}`)).headers["webhook-allowed-origin"], "*");
+  });
 });
 
 describe("with no setting", () => {

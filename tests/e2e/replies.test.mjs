@@ -247,6 +247,20 @@ describe("what a service meant", { concurrency: 3 }, () => {
     assert.deepEqual([api.requests.length, out.requests.map(({ text }) => text)], [2, ["7", "7"]]);
   });
 
+  test("a failed field that ok_when accepts is null to later steps", async (t) => {
+    const api = await startSink(t, { json: { data: { make: { id: 7, by: null } }, errors: [{ message: "boom", path: ["make", "by"] }] } });
+    const steps = [{ id: "made", type: "graphql", query: "mutation { make { id by } }", ok_when: "has(reply.body.data.make.id)" }, { json: "{{steps.made}}" }];
+    await send(await startBridge(t, { config: calling({ type: "http", url: api.url }, ...steps) }));
+    assert.deepEqual((await api.received(2))[1].json, { make: { id: 7, by: null } });
+  });
+
+  test("a url from a made-up reply still renders in a dry run", async (t) => {
+    const steps = [{ id: "found", type: "graphql", query: "{ issue { url } }" }, { url: "{{steps.found.issue.url}}/comments" }];
+    const bridge = await startBridge(t, { config: calling({ type: "http", url: "http://127.0.0.1:1" }, ...steps), flags: ["--dry-run"] });
+    await send(bridge);
+    await bridge.logged(/POST http:\/\/127.0.0.1:1\/dry-run-url\/comments/);
+  });
+
   test("GitHub's rate limits rest the connection until their reset, and cost no event", async (t) => {
     const spent = { "x-ratelimit-remaining": 0, "x-ratelimit-reset": 1700000001, date: new Date(1700000000_000).toUTCString() };
     const api = await startSink(t, { json: { data: { ok: true } } });
@@ -289,8 +303,8 @@ describe("what a service meant", { concurrency: 3 }, () => {
     const outside = [`${other.url}/api`, api.url, `${api.url}/api2`, `${api.url}/api/..`, `${api.url}/api/%2e%2e`, `${api.url}/api/..%2f`];
     outside.push(`https://${host}/api`, `http://user@${host}/api`, `${api.url}@${other.url.slice(7)}/api`, `//${host}/api`, "/api", "");
     for (const url of [...outside, `${api.url}/api/issues/7`]) await send(bridge, 1, { url, name: "a/b?c" });
-    await send(bridge, 1, { url: `${api.url}/api`, name: "" });
-    for (const { error } of await bridge.deadLetters(outside.length + 1)) assert.match(error, /"url"/);
+    for (const name of ["", ".."]) await send(bridge, 1, { url: `${api.url}/api/issues`, name });
+    for (const { error } of await bridge.deadLetters(outside.length + 2)) assert.match(error, /"url"/);
     assert.deepEqual((await api.received(1)).map(({ url }) => url), ["/api/issues/7/by/a%2Fb%3Fc?n=1"]);
     assert.deepEqual(other.requests, []);
   });

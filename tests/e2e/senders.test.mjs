@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
 import { once } from "node:events";
+import fs from "node:fs";
 import net from "node:net";
 import { after, describe, test } from "node:test";
 import { gzipSync } from "node:zlib";
@@ -185,6 +186,16 @@ test("a request whose events do not all fit on the embedded bus stores none of t
   refused(await bridge.post("logs", lines(200, { text: "x".repeat(10_000) }), NDJSON), 503, /full/);
   await until(async () => (await bridge.post("logs", { n: "small" })).text === "stored", "the bus to take a small event");
   assert.deepEqual((await got("all", 1)).map(({ data }) => data.n), ["small"]);
+});
+
+test("a split of 10,000 is stored with fewer writes than it has items", async (t) => {
+  const { bridge, sink } = await start(t, { logs: open({ split: "data.items" }) });
+  const writes = () => Number(/syscw: (\d+)/.exec(fs.readFileSync(`/proc/${bridge.pid}/io`, "utf8"))[1]);
+  const before = writes();
+  const { json } = await bridge.post("logs", { items: Array.from({ length: 10_000 }, (_, n) => ({ n })) });
+  assert.equal(json.ids.length, 10_000);
+  assert.ok(writes() - before < 10_000, `${writes() - before} writes`);
+  await sink.received(1);
 });
 
 describe("an idle connection", { concurrency: 2 }, () => {

@@ -20,7 +20,9 @@ pub fn check_path(path: &str) -> Result<(), String> {
     }
     // Proxies such as nginx decode `%2F` before they resolve dots, and Java servers ignore what follows `;`.
     let decoded = percent_decode_str(route).decode_utf8_lossy();
-    if decoded.split(['/', '\\']).any(|segment| matches!(segment.split(';').next().map(str::trim), Some("." | ".."))) {
+    let is_padding = |c: char| c.is_whitespace() || c.is_control();
+    let mut names = decoded.split(['/', '\\']).filter_map(|segment| segment.split([';', '\0']).next());
+    if names.any(|name| matches!(name.trim_matches(is_padding), "." | "..")) {
         return Err("the path has a `.` or `..` segment, which could climb out of the connection's path".into());
     }
     Ok(())
@@ -47,7 +49,10 @@ pub(crate) fn join<'a>(base: &'a Url, path: &str) -> Result<Cow<'a, Url>, String
 
 /// The path and query that lead from `base` to `url`, if that lies under it.
 pub(crate) fn path_below(base: &Url, url: &str) -> Result<String, String> {
-    let url = Url::parse(url).map_err(|error| format!("this is not a whole URL: {error}"))?;
+    let (written, url) = (url, Url::parse(url).map_err(|error| format!("this is not a whole URL: {error}"))?);
+    // Parsing resolves dots, by which one value could turn the call to another thing under the same base.
+    let after_scheme = written.split_once("://").map_or(written, |(_, rest)| rest).trim();
+    check_path(after_scheme.split_once('#').map_or(after_scheme, |(before, _)| before))?;
     // What follows is about the URL as parsed, which is all that is sent of it.
     let rest = url.path().strip_prefix(base.path().trim_end_matches('/'));
     let rest = rest.filter(|rest| rest.is_empty() || rest.starts_with('/'));
@@ -139,11 +144,18 @@ mod tests {
     fn a_url_under_the_base_is_sent_as_it_is_with_the_bases_query() {
         for (base, url, expected) in [
             ("https://h/api", "HTTPS://H:443/api/a%2Fb/?q=1&q=%20#top", "https://h/api/a%2Fb/?q=1&q=%20"),
-            ("https://h/api/", "https://h/api/x/../y", "https://h/api/y"),
+            ("https://h/api/", " https://h/api/y\n", "https://h/api/y"),
             ("https://h", "https://h", "https://h/"),
             ("https://h/api?key=k", "https://h/api?page=2&%6bey=other", "https://h/api?key=k&page=2"),
         ] {
             assert_eq!(resolved(&base.parse().unwrap(), url).unwrap().as_str(), expected);
+        }
+    }
+
+    #[test]
+    fn a_url_with_a_dot_segment_is_refused_even_if_it_stays_under_the_base() {
+        for url in ["https://h/api/a/../b", "https://h/api/a/%2E/b", "https://h/api/a/..", "https://h/api/a/.\t./b"] {
+            assert_eq!(resolved(&"https://h/api".parse().unwrap(), url), None, "{url}");
         }
     }
 
@@ -200,6 +212,6 @@ mod tests {
             let keys: Vec<_> = url.query_pairs().filter(|(name, _)| name == "key").map(|(_, key)| key).collect();
             assert_eq!(keys, ["k"], "{given:?} gave {url}");
         }
-        assert!(taken > 10_000, "only {taken} were under the base");
+        assert!(taken > 5000, "only {taken} were under the base");
     }
 }

@@ -80,7 +80,14 @@ pub trait Bus: Send + Sync {
     /// Publishes the events of one request in their order, as [`Self::publish_by_type`] does each. The outcomes end
     /// with the first error. A bus that can store all or none of them does so.
     async fn publish_all(&self, events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
-        publish_each(self, events).await
+        let mut outcomes = Vec::with_capacity(events.len());
+        for event in events {
+            outcomes.push(self.publish_by_type(event).await);
+            if outcomes.last().is_some_and(Result::is_err) {
+                break;
+            }
+        }
+        outcomes
     }
 
     /// Does the slow part of a [`Self::declare`] ahead of it. What the consumer collects stays as it is.
@@ -124,18 +131,6 @@ pub trait Bus: Send + Sync {
 
 /// What became of an event, and the consumers whose types left it out.
 pub type Routed = (Published, Vec<Arc<str>>);
-
-/// [`Bus::publish_all`], one event after another, so that a failure halfway leaves none ahead of its turn.
-pub async fn publish_each(bus: &(impl Bus + ?Sized), events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
-    let mut outcomes = Vec::with_capacity(events.len());
-    for event in events {
-        outcomes.push(bus.publish_by_type(event).await);
-        if outcomes.last().is_some_and(Result::is_err) {
-            break;
-        }
-    }
-    outcomes
-}
 
 /// Keeps events that a broker will not deliver.
 #[async_trait]

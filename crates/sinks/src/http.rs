@@ -175,10 +175,13 @@ impl Call {
         let (setting, path) = match &self.target {
             Target::Connection => return Ok(String::new()),
             Target::Path(path) => ("path", path.render(scope, Escape::Url)?),
-            Target::Url(url) => {
-                let path = self.connection.path_to(&url.render_url(scope)?);
-                ("url", path.map_err(|problem| Failure::permanent(format!("\"url\": {problem}")))?)
-            }
+            Target::Url(url) => match url.render_url(scope)? {
+                made_up if self.connection.is_offline() && made_up.starts_with("dry-run") => return Ok(made_up),
+                url => {
+                    let path = self.connection.path_to(&url);
+                    ("url", path.map_err(|problem| Failure::permanent(format!("\"url\": {problem}")))?)
+                }
+            },
         };
         // `DELETE /items/` would be about the whole collection.
         if self.ends_in_value && (route(&path).is_empty() || route(&path).ends_with('/')) {

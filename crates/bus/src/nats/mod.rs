@@ -18,9 +18,10 @@ use std::time::Duration;
 use async_nats::{Client, Subject};
 use async_trait::async_trait;
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use hookspan_connect::nats::JetStream;
 pub use hookspan_connect::nats::connect;
-use hookspan_core::bus::{Routed, publish_each};
+use hookspan_core::bus::Routed;
 use hookspan_core::{Bus, BusError, ConsumerInfo, ConsumerSpec, Event, Published, Store, Subscription};
 use tokio::sync::{RwLock, RwLockWriteGuard};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -34,6 +35,9 @@ use crate::broker::{PUBLISH_PATIENCE, by_type, second_replica, within};
 use crate::feed::Feeds;
 use crate::interest::Interest;
 use crate::routes::{Route, Routes};
+
+/// How many of one request's events are under way at once.
+const TOGETHER: usize = 256;
 
 struct NatsBus {
     stream: Arc<Stream>,
@@ -112,20 +116,52 @@ async fn watch(stream: &Stream, has_stream: &AtomicBool) {
 }
 
 impl NatsBus {
-    async fn store(&self, event: &Arc<Event>) -> Result<(Published, Vec<Arc<str>>), BusError> {
+    async fn store(&self, event: &Arc<Event>) -> Result<Routed, BusError> {
         let _publishing = self.publishing.read().await;
-        let Route { mut readers, mut left_out, tenures } = self.routes.route(event);
+        self.send(event, self.admit(event).await?).await
+    }
+
+    /// Sends the events in their order, and only then waits for the receipts.
+    async fn store_together(&self, events: &[Arc<Event>]) -> Result<Vec<Result<Routed, BusError>>, BusError> {
+        let _publishing = self.publishing.read().await;
+        let mut routes = Vec::new();
+        for event in events {
+            routes.push(within(PUBLISH_PATIENCE, "NATS", self.admit(event)).await?);
+        }
+        // While a reader is new, an event takes several exchanges, and a later one could finish first.
+        let has_newcomer = events.iter().zip(&routes).any(|(event, route)| {
+            event.dedupe_key().is_some() && route.tenures.lineup(event, &route.readers).is_some()
+        });
+        let sends =
+            events.iter().zip(routes).map(|(event, route)| within(PUBLISH_PATIENCE, "NATS", self.send(event, route)));
+        if !has_newcomer {
+            // A task that runs out of its budget goes on in another order.
+            return Ok(tokio::task::unconstrained(join_all(sends)).await);
+        }
+        let mut outcomes = Vec::new();
+        for send in sends.collect::<Vec<_>>() {
+            outcomes.push(Ok(send.await?));
+        }
+        Ok(outcomes)
+    }
+
+    /// Routes an event, and sets its room aside.
+    async fn admit(&self, event: &Arc<Event>) -> Result<Route, BusError> {
+        let mut route = self.routes.route(event);
         // The server remembers only the ids of what it has stored.
-        if readers.is_empty() && !left_out.is_empty() && event.dedupe_key().is_some() {
-            readers.push(left_out.remove(0));
+        if route.readers.is_empty() && !route.left_out.is_empty() && event.dedupe_key().is_some() {
+            route.readers.push(route.left_out.remove(0));
         }
-        let room = self.room.as_ref().filter(|_| !readers.is_empty());
-        if let Some(room) = room {
-            room.take((event.envelope().len() * readers.len()) as u64).await?;
+        if let Some(room) = self.room.as_ref().filter(|_| !route.readers.is_empty()) {
+            room.take((event.envelope().len() * route.readers.len()) as u64).await?;
         }
+        Ok(route)
+    }
+
+    async fn send(&self, event: &Arc<Event>, Route { readers, left_out, tenures }: Route) -> Result<Routed, BusError> {
         self.feeds.echoes.expect(event, readers.len());
         let published = publish::publish(&self.stream, event, &readers, &tenures).await;
-        let published = published.inspect_err(|error| room.into_iter().for_each(|room| room.note(error)))?;
+        let published = published.inspect_err(|error| self.room.iter().for_each(|room| room.note(error)))?;
         Ok(by_type(published, left_out))
     }
 
@@ -158,10 +194,20 @@ impl Bus for NatsBus {
 
     async fn publish_all(&self, events: Vec<Arc<Event>>) -> Vec<Result<Routed, BusError>> {
         let sizes = events.iter().try_for_each(|event| publish::check_size(&self.stream, event));
-        match self.stream.jetstream.require_connection().and(sizes) {
-            Ok(()) => publish_each(self, events).await,
-            Err(error) => vec![Err(error)],
+        if let Err(error) = self.stream.jetstream.require_connection().and(sizes) {
+            return vec![Err(error)];
         }
+        let mut outcomes = Vec::with_capacity(events.len());
+        // The first goes alone, since it may find the stream gone and have to make it again.
+        let (first, rest) = events.split_at(events.len().min(1));
+        for together in std::iter::once(first).chain(rest.chunks(TOGETHER)) {
+            outcomes.extend(self.store_together(together).await.unwrap_or_else(|error| vec![Err(error)]));
+            if let Some(failed) = outcomes.iter().position(Result::is_err) {
+                outcomes.truncate(failed + 1);
+                break;
+            }
+        }
+        outcomes
     }
 
     async fn declare(&self, consumer: &ConsumerSpec) -> Result<(), BusError> {

@@ -6,10 +6,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use hookspan_core::{Access, BusError};
-use rustls::ClientConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, InconsistentKeys};
 
 pub use self::verifier::has_system_roots;
 use self::verifier::{PROVIDER, Trust, Verifier};
@@ -45,11 +45,12 @@ impl Settings {
         let chain = certificates(chain).map_err(|why| Unusable { is_key: false, why })?;
         let of_key = |why: &str| Unusable { is_key: true, why: why.into() };
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| of_key(NONE_FOUND))?;
-        let identity = CertifiedKey::from_der(chain, key, &PROVIDER).map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => of_key("it is not the key of the certificate"),
-            rustls::Error::InvalidCertificate(_) => Unusable { is_key: false, why: error.to_string() },
-            _ => of_key(&error.to_string()),
-        })?;
+        let key = PROVIDER.key_provider.load_private_key(key).map_err(|error| of_key(&error.to_string()))?;
+        let identity = CertifiedKey::new(chain, key);
+        // A certificate that this library cannot read, such as one of version 1, is the server's to judge.
+        if let Err(rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) = identity.keys_match() {
+            return Err(of_key("it is not the key of the certificate"));
+        }
         self.identity = Some(Arc::new(identity));
         Ok(())
     }

@@ -54,6 +54,8 @@ fn advice(reason: &str) -> &'static str {
         " (this machine has no CA certificates: install them, or set the connection's `ca`)"
     } else if says(&["UnknownIssuer", "CaUsedAsEndEntity"]) {
         " (for a private CA or a self-signed certificate, set the connection's `ca`)"
+    } else if says(&["UnsupportedCertVersion"]) {
+        " (the server's certificate must be issued again as X.509 version 3, with its name as an extension)"
     } else if says(&["CertificateRequired", "UnknownCA", "BadCertificate"]) {
         " (the server wants a client certificate that it trusts: see the connection's `cert`)"
     } else {

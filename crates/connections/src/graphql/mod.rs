@@ -36,29 +36,31 @@ impl Reply {
         }
     }
 
-    /// As [`Self::data`], for a mutation. One that has run never fails in a way that would send it again.
-    /// If its errors are all about fields below its own, it succeeds, with [`gaps`] where those are.
-    pub fn mutation_data(&self) -> Result<Value, Failure> {
+    /// As [`Self::data`], for a mutation with these fields, in their order. One that has run never fails in a way
+    /// that would send it again. If its errors are all about fields below its own, it succeeds, with [`gaps`] there.
+    pub fn mutation_data(&self, fields: &[&str]) -> Result<Value, Failure> {
         self.data().or_else(|failure| {
             let body = self.parsed().unwrap_or_default();
             let (data, errors) = (&body["data"], as_list(&body["errors"]));
-            let fields = || data.as_object().into_iter().flatten().filter(|(name, _)| *name != "__typename");
-            let have_data: Vec<_> = fields().map(|(_, value)| holds_data(value)).collect();
-            // A server turns to the fields below a mutation only after it has run it.
-            let below: Vec<_> =
-                errors.iter().filter_map(|error| error["path"].as_array()).filter(|path| path.len() > 1).collect();
-            if below.is_empty() && !have_data.contains(&true) {
+            let is_of_a_field =
+                |path: &&Vec<Value>| path.first().is_some_and(|root| fields.iter().any(|field| root == field));
+            let paths: Vec<_> =
+                errors.iter().filter_map(|error| error["path"].as_array()).filter(is_of_a_field).collect();
+            let below: Vec<_> = paths.iter().filter(|path| path.len() > 1).collect();
+            // A server runs the fields in turn, and looks below each only after it has run it.
+            let is_past_the_first = !paths.is_empty() && paths.iter().all(|path| path[0] != fields[0]);
+            if below.is_empty() && !is_past_the_first && !fields.iter().any(|field| holds_data(&data[field])) {
                 return Err(failure);
             }
-            if have_data.is_empty() || have_data.contains(&false) || below.len() < errors.len().max(1) {
+            if below.len() < errors.len().max(1) || !fields.iter().all(|field| holds_data(&data[field])) {
                 let cause = format!("the mutation went through, at least in part, so it is not sent again: {failure}");
                 return Err(Failure::permanent(cause));
             }
-            let (mut output, paths) =
+            let (mut output, gaps) =
                 (data.clone(), Vec::from_iter(below.into_iter().map(|path| up_to_null(data, path))));
             gaps::mark(
                 &mut output,
-                &paths,
+                &gaps,
                 &format!("the mutation went through, but a part of its result failed: {failure}"),
             );
             Ok(output)
@@ -200,6 +202,10 @@ mod tests {
             (500, json!({"make": {"id": 1, "by": null}}), json!(["make", "by"]), "ok"),
             (200, json!({"make": {"id": 1}}), json!(null), "permanent"),
             (200, json!({"make": {"id": 1}, "next": null}), json!(["next"]), "permanent"),
+            (200, json!({"make": {"userErrors": []}, "next": null}), json!(["next"]), "permanent"),
+            (200, json!(null), json!(["next"]), "permanent"),
+            (200, json!({"make": null, "next": null}), json!(["make"]), "retry"),
+            (200, json!(null), json!(["mutation Make", "make"]), "retry"),
             (200, json!({"make": null}), json!(["make", "by"]), "permanent"),
             (200, json!(null), json!(["make", "by"]), "permanent"),
             (200, json!({"make": null, "__typename": "Mutation"}), json!(["make"]), "retry"),
@@ -208,7 +214,8 @@ mod tests {
         ] {
             let body =
                 json!({"data": data, "errors": [{"path": path, "extensions": {"code": "INTERNAL_SERVER_ERROR"}}]});
-            let sorted = reply(status, &body).mutation_data().map_or_else(|failure| failure.label(), |_| "ok");
+            let fields = if body.to_string().contains("next") { &["make", "next"][..] } else { &["make"] };
+            let sorted = reply(status, &body).mutation_data(fields).map_or_else(|failure| failure.label(), |_| "ok");
             assert_eq!(sorted, expected, "{body}");
         }
     }
@@ -217,7 +224,7 @@ mod tests {
     fn a_gap_begins_where_the_null_is() {
         let errors = json!([{"message": "no", "path": ["make", "all", 1, "by", "name"]}]);
         let body = json!({"data": {"make": {"id": 1, "all": [{}, {"by": null}]}}, "errors": errors});
-        let data = reply(200, &body).mutation_data().unwrap();
+        let data = reply(200, &body).mutation_data(&["make"]).unwrap();
         let is_gap = |path: &str| gaps::cause(&data, &Vec::from_iter(path.split('.').map(String::from))).is_some();
         assert_eq!(["make.all.1.by.email", "make.all.0", "make.id"].map(is_gap), [true, false, false]);
     }

@@ -101,11 +101,14 @@ impl Shared {
                 let key =
                     key.unwrap_or_else(|| At { value: Secret::new(cert.as_str()), position: cert.position.clone() });
                 if let Err(unusable) = tls.identify(cert.as_bytes(), key.expose().as_bytes()) {
-                    let (name, what, at) = match unusable.is_key {
-                        true => ("cert_key", "client key", &key.position),
-                        false => ("cert", "client certificate", &cert.position),
+                    let (name, what, text, at) = match unusable.is_key {
+                        true => ("cert_key", "client key", key.expose(), &key.position),
+                        false => ("cert", "client certificate", cert.as_str(), &cert.position),
                     };
-                    d.error(at, format!("this gives no {what}: {}", unusable.why)).help(help(name));
+                    let error = d.error(at, format!("this gives no {what}: {}", unusable.why));
+                    if !text.contains("-----BEGIN") {
+                        error.help(help(name));
+                    }
                 }
             }
         }

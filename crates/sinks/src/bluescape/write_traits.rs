@@ -108,7 +108,7 @@ impl Write {
         );
         let variables = json!({"workspaceId": element.workspace, "id": element.id, "input": input});
         let sort = |answer: &Answer| match answer {
-            Ok(reply) => reply.mutation_data().map(drop),
+            Ok(reply) => reply.mutation_data(&[name]).map(drop),
             Err(unread) => unread.head.check(),
         };
         match connection.exchange(Request::graphql(&mutation, &variables), trace, sort).await {

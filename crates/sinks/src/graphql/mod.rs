@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use hookspan_config::{At, Diagnostics, Node};
 use hookspan_connections::{Answer, Connection, Request};
-use hookspan_core::{Failure, Step, StepContext};
+use hookspan_core::{Failure, Step, StepContext, gaps};
 use hookspan_template::{Expression, Tree};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -40,7 +40,8 @@ pub struct GraphqlStep {
 struct Call {
     connection: Arc<Connection>,
     query: String,
-    is_mutation: bool,
+    /// A mutation's own fields. A query has none.
+    mutated: Vec<String>,
     variables: Option<Tree>,
     conditions: Conditions,
     made_up: String,
@@ -65,7 +66,12 @@ impl Settings for GraphqlStep {
             connection: connection?,
             made_up: json!({"data": operation.made_up_data}).to_string(),
             query: self.query.value,
-            is_mutation: operation.is_mutation,
+            mutated: operation
+                .made_up_data
+                .keys()
+                .filter(|field| operation.is_mutation && *field != "__typename")
+                .cloned()
+                .collect(),
             variables: self.variables.map(|tree| tree.value),
             conditions: Conditions { retry_when: self.retry_when, fail_when: self.fail_when, ok_when: self.ok_when },
         })
@@ -81,12 +87,15 @@ impl Call {
             Ok(reply) => reply,
             Err(unread) => return judge(by_status(unread, context.wants_output)).map(|()| unread.output()),
         };
-        let data = if self.is_mutation { reply.mutation_data() } else { reply.data() };
+        let fields: Vec<_> = self.mutated.iter().map(String::as_str).collect();
+        let data = if fields.is_empty() { reply.data() } else { reply.mutation_data(&fields) };
         judge(data.as_ref().map(drop).map_err(Failure::clone))?;
-        // After `ok_when`, it is whatever data came with the errors.
-        Ok(data.unwrap_or_else(|_| {
-            reply.parsed().and_then(|mut body| body.get_mut("data").map(Value::take)).unwrap_or_default()
-        }))
+        let is_ok_anyway = || judge(Err(Failure::permanent("it has errors"))).is_ok();
+        Ok(match data {
+            Ok(data) if gaps::cause(&data, &[]).is_none() || !is_ok_anyway() => data,
+            // After `ok_when`, it is whatever data came with the errors.
+            _ => reply.parsed().and_then(|mut body| body.get_mut("data").map(Value::take)).unwrap_or_default(),
+        })
     }
 }
 

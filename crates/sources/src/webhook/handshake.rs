@@ -10,9 +10,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::answer::{self, Answer, AnswerTemplate};
-use super::body;
 use super::head::Head;
 use super::refusal::Refusal;
+use super::{body, cloudevents};
 
 /// A handshake may come unsigned, so no larger body is parsed for one.
 const LARGEST: usize = 64 * 1024;
@@ -55,26 +55,28 @@ impl Handshake {
     /// None if the request is not this handshake.
     pub fn answer(&self, head: &Head, bytes: &[u8], headers: &HeaderMap) -> Option<Result<Answer, Refusal>> {
         let extra = head.names();
-        let holds =
-            |data| self.when.test(&Scope { data: Some(data), extra: &extra, ..Scope::default() }).unwrap_or(false);
-        if bytes.len() > LARGEST || !self.reads_data && !holds(Json::Null) {
+        let scope = Scope { extra: &extra, ..Scope::default() };
+        let holds = |scope: &Scope| self.when.test(scope).unwrap_or(false);
+        if bytes.len() > LARGEST || !self.reads_data && !holds(&scope) {
             return None;
         }
         let plain = body::decompress(bytes, headers, LARGEST).ok()?;
         let payload = body::parse_or_text(&plain, headers, true).ok();
-        let data = payload.as_ref().map_or(Json::Null, body::Payload::data);
+        // A body that cannot be read, or an event that is all in the headers, must not pass for no body.
+        let has_none = plain.trim_ascii().is_empty() && !cloudevents::is_one(headers);
+        let scope =
+            Scope { data: payload.as_ref().map(body::Payload::data).or(has_none.then_some(Json::Null)), ..scope };
         let unanswerable = |error| Refusal::unreadable(format!("the handshake cannot be answered: {error}"));
-        let scope = Scope { data: Some(data), extra: &extra, ..Scope::default() };
-        holds(data).then(|| self.answer.render(&scope).map_err(unanswerable))
+        holds(&scope).then(|| self.answer.render(&scope).map_err(unanswerable))
     }
 }
 
-/// The answer to OPTIONS, with which a sender of CloudEvents asks whether it may deliver.
-pub fn cloudevents_consent(head: &Parts) -> Answer {
-    let mut answer = Answer::default();
+/// Completes the answer to OPTIONS, with which a sender of CloudEvents asks whether it may deliver.
+pub fn with_consent(mut answer: Answer, head: &Parts) -> Answer {
     let (headers, any) = (answer.headers_mut(), HeaderValue::from_static("*"));
-    headers.insert(ALLOW, HeaderValue::from_static("POST"));
-    headers.insert("webhook-allowed-origin", head.headers.get("webhook-request-origin").unwrap_or(&any).clone());
-    headers.insert("webhook-allowed-rate", any);
+    let origin = head.headers.get("webhook-request-origin").unwrap_or(&any);
+    headers.entry(ALLOW).or_insert(HeaderValue::from_static("POST"));
+    headers.entry("webhook-allowed-origin").or_insert(origin.clone());
+    headers.entry("webhook-allowed-rate").or_insert(any);
     answer
 }

@@ -119,8 +119,11 @@ impl Webhook {
             Err(denial @ Denial::Wrong(_)) => return Err(Refusal::unauthorized(denial)),
             verdict => verdict,
         };
-        if let Some(answer) = self.handshake(head, body) {
-            return answer.map(Some);
+        let own = self.handshake(head, body).transpose()?;
+        if head.method == Method::OPTIONS {
+            return Ok(Some(handshake::with_consent(own.unwrap_or_default(), head)));
+        } else if own.is_some() {
+            return Ok(own);
         }
         match (&head.method, &self.sender) {
             (&Method::POST, Sender::Other(Scheme::Slack, _)) if senders::is_ssl_check(body) => {
@@ -128,7 +131,6 @@ impl Webhook {
             }
             (&Method::POST, _) => verdict.map(|()| None).map_err(Refusal::unauthorized),
             (&Method::HEAD, _) => Ok(Some(Answer::default())),
-            (&Method::OPTIONS, _) => Ok(Some(handshake::cloudevents_consent(head))),
             _ => Err(Refusal::wrong_method(&head.method)),
         }
     }

@@ -140,6 +140,7 @@ async fn tls_is_used_when_offered_and_checked_when_required() {
 #[ignore = "needs postgresql and openssl"]
 async fn a_servers_own_certificate_is_trusted_under_its_name() {
     let mut postgres = Postgres::start(true);
+    postgres.place.open().await.close().await;
     let folder = postgres.folder.path();
     let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost";
     run(&format!("{new} -keyout db/server.key -out db/server.crt"), folder);

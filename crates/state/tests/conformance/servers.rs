@@ -39,8 +39,11 @@ impl Server {
 
     pub fn kill(&mut self) {
         if let Some(mut child) = self.child.take() {
-            let _ = kill_process(Pid::from_child(&child), self.crash);
-            let _ = child.wait();
+            // A server that has only just started may not heed the signal yet.
+            while matches!(child.try_wait(), Ok(None)) {
+                let _ = kill_process(Pid::from_child(&child), self.crash);
+                std::thread::sleep(std::time::Duration::from_millis(20));
+            }
         }
     }
 
