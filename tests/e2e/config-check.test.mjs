@@ -126,3 +126,18 @@ test("a wrong path, an empty folder and an empty file are errors", async (t) => 
     assert.match(stderr, message);
   }
 });
+
+test("a file that is inserted where a template was meant draws a warning, whose remedy works", async (t) => {
+  const files = (message, templates) => ({
+    "base.yaml": BASE,
+    "card.hbs": "Hello {{data.name}}\n",
+    "case.yaml": {
+      templates,
+      pipelines: { p: { from: "repo", steps: [{ type: "log", message }] } },
+      tests: [{ name: "greets", pipeline: "p", payload: { name: "Ada" }, expect: { logs: ["Hello Ada"] } }],
+    },
+  });
+  assert.match((await check(t, files("${file:card.hbs}"))).stderr, /warning: .*stays as it is written[^]*under `templates:`/);
+  const mended = await hookspan(["test", "."], { cwd: tempDir(t, files("{{> card}}", { card: "${file:card.hbs}" })), check: true });
+  assert.doesNotMatch(mended.output, /warning/);
+});

@@ -106,6 +106,7 @@ export function reference({ definitions }) {
   const { properties, required } = definitions.Pipeline.properties.steps.items;
   section("## Steps\n\nEvery step has these settings, and those of its type.", { properties, required });
   kinds("step");
+  out.push("## Constants and templates", "Under `constants:` and `templates:`, by name: any YAML, and templates. See [Values](values.md).");
   section("## Tests\n\nA list under `tests:`. See [Testing pipelines](testing-pipelines.md).", definitions.Test);
   parts();
   return `${out.join("\n\n")}\n`;

@@ -6,7 +6,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { parse } from "yaml";
-import { hookspan, newBridge, ROOT, until } from "../harness/index.mjs";
+import { hookspan, newBridge, ROOT, startSink, until } from "../harness/index.mjs";
 import { startBluescape } from "../standins/bluescape.mjs";
 import { startCycle } from "../standins/cycle.mjs";
 import { startSlack } from "../standins/slack.mjs";
@@ -37,6 +37,12 @@ async function startExample(t, name, adjust) {
   const delivered = (count) => bridge.untilMetric("hookspan_deliveries_total", { outcome: "delivered" }, count);
   const said = () => slack.messages.map((message) => [message.name, message.text]);
   return { slack, bluescape, cycle, commands, workspace, bridge, delivered, said };
+}
+
+function postIssue(bridge, payload) {
+  const body = JSON.stringify(payload);
+  const signature = `sha256=${createHmac("sha256", GITHUB_SECRET).update(body).digest("hex")}`;
+  return bridge.post("repo", body, { "x-github-event": "issues", "x-github-delivery": payload.action, "x-hub-signature-256": signature });
 }
 
 test("every example points editors at the schema, and passes its own tests with no secrets", async () => {
@@ -93,12 +99,37 @@ test("cycle-status announces a change with the doc's title", async (t) => {
 test("github-issue-to-shape makes a shape that carries traits", async (t) => {
   const { bluescape, workspace, bridge, delivered } = await startExample(t, "github-issue-to-shape");
   const issue = { number: 7, title: 'A "quoted" } title', html_url: "https://github.com/example/app/issues/7" };
-  const body = JSON.stringify({ action: "opened", issue });
-  const signature = `sha256=${createHmac("sha256", GITHUB_SECRET).update(body).digest("hex")}`;
-  await bridge.post("repo", body, { "x-github-event": "issues", "x-github-delivery": "d1", "x-hub-signature-256": signature });
+  await postIssue(bridge, { action: "opened", issue });
   await delivered(1);
   const traits = { "https://example.com/github/number": 7, "https://example.com/github/url": issue.html_url };
   assert.deepEqual(workspace.elements.map((shape) => [shape.text, bluescape.traits(shape)]), [[`#7 ${issue.title}`, traits]]);
+});
+
+test("team-channels posts one card from two pipelines, each in its team's channel", async (t) => {
+  const { bridge, delivered, said } = await startExample(t, "team-channels");
+  const issue = { title: "Q&A", html_url: "https://example.com/7", body: "See [this & that](https://example.com/?a=1&b=2), <!channel>" };
+  await postIssue(bridge, { action: "opened", repository: { name: "web" }, issue });
+  await delivered(1);
+  await postIssue(bridge, { action: "closed", repository: { name: "docs" }, issue });
+  await delivered(2);
+  const card = "*<https://example.com/7|Q&amp;A>*";
+  assert.deepEqual(said(), [
+    ["#web", `New: ${card} in web\nSee <https://example.com/?a=1&amp;b=2|this &amp; that>, &lt;!channel&gt;`],
+    ["#triage", `Closed: ${card} in docs`],
+  ]);
+});
+
+test("element-tickets makes one ticket for a note, and updates it after a restart", async (t) => {
+  const tracker = await startSink(t, { json: { id: 41 } });
+  const local = ({ connections }) => Object.assign(connections.tracker, { url: tracker.url, token: "a-token" });
+  const { bridge, delivered } = await startExample(t, "element-tickets", local);
+  const send = (type, text) => bridge.post(`board/${BOARD_SECRET}`, { workspace_id: WORKSPACE_ID, event: { id: type, type }, note: { id: "n1", text } });
+  await send("CREATE_NOTE", "Ship");
+  await delivered(1);
+  await bridge.restart();
+  await send("UPDATE_NOTE", "Ship it");
+  const calls = (await tracker.received(2)).map(({ method, path, json }) => [method, path, json.title]);
+  assert.deepEqual(calls, [["POST", "/tickets", "Ship"], ["PATCH", "/tickets/41", "Ship it"]]);
 });
 
 test("quickstart-slack needs only the address of an incoming webhook", async (t) => {

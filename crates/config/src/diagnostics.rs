@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use hookspan_core::redact;
+use hookspan_core::{Uid, redact};
 
 use crate::Position;
 use crate::mask::shown_line;
@@ -97,6 +97,22 @@ pub struct Reference {
 pub struct Diagnostics {
     all: Vec<Diagnostic>,
     pub(crate) references: Vec<Reference>,
+    pub(crate) usage: Usage,
+}
+
+/// What is known of some templates and conditions taken together.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub is_steep: bool,
+    pub definitions: Option<Uid>,
+}
+
+impl Usage {
+    pub fn add(&mut self, other: Self) {
+        self.is_steep |= other.is_steep;
+        let both = [self.definitions, other.definitions].into_iter().flatten();
+        self.definitions = both.reduce(|one, other| Uid::of(&[&one.to_string(), &other.to_string()]));
+    }
 }
 
 impl Diagnostics {
@@ -144,6 +160,7 @@ impl Diagnostics {
     pub fn extend(&mut self, other: Self) {
         self.all.extend(other.all);
         self.references.extend(other.references);
+        self.usage.add(other.usage);
     }
 
     /// Turns every error into a warning.
@@ -151,9 +168,20 @@ impl Diagnostics {
         self.all.iter_mut().for_each(|diagnostic| diagnostic.is_error = false);
     }
 
+    /// Whether any template or condition loaded since [`Self::take_references`] [is steep](hookspan_core::aside::is_long).
+    pub fn has_read_steep(&self) -> bool {
+        self.usage.is_steep
+    }
+
+    /// Identifies the constants and partials that were used since [`Self::take_references`], if any were.
+    pub fn definitions_read(&self) -> Option<Uid> {
+        self.usage.definitions
+    }
+
     /// The names that templates and conditions read, of those loaded since the last call. Only the
     /// caller knows which names are in reach there.
     pub fn take_references(&mut self) -> Vec<Reference> {
+        self.usage = Usage::default();
         std::mem::take(&mut self.references)
     }
 }

@@ -128,6 +128,13 @@ impl Node {
         Self { content: Content::Map(kept), position: self.position.clone() }
     }
 
+    /// The text as a partial's source. If it is one `${...}` and nothing else, what that gives is the source.
+    pub fn partial_source(&self) -> Option<String> {
+        let Content::Scalar(scalar) = &self.content else { return None };
+        let is_all_inserted = matches!(&scalar.inserted[..], [only] if only.len() == scalar.text.len());
+        Some(if is_all_inserted { scalar.text.clone() } else { scalar.source() })
+    }
+
     /// The value as JSON.
     pub fn to_json(&self) -> Value {
         self.json_with(&|_, scalar| scalar.typed())

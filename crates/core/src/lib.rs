@@ -5,6 +5,7 @@
 //! this crate does I/O.
 
 pub mod access;
+pub mod aside;
 pub mod backoff;
 pub mod bus;
 pub mod cron;

@@ -18,6 +18,12 @@ pub trait Step: Send + Sync {
         Vec::new()
     }
 
+    /// Whether the time of its templates and conditions can grow faster than what they read. The engine then runs it
+    /// [`crate::aside`].
+    fn is_steep(&self) -> bool {
+        false
+    }
+
     /// Makes one attempt. The value is what `steps.<id>` then holds.
     ///
     /// It must not sleep for long: a longer wait is a [`Failure::Throttled`].

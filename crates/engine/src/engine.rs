@@ -237,12 +237,12 @@ impl Engine {
             watch::channel(Directions { setup, phase: Phase::Run, max_waiting_bytes, retries: 0, signals: 0 });
         let supervisor = Supervisor::new(self.parts.clone(), receiver);
         let earlier = self.leaving.lock().remove(&pipeline.name);
-        let task = tokio::spawn(async move {
+        let task = tokio::spawn(hookspan_core::aside::movable(async move {
             if let Some(earlier) = earlier {
                 let _ = earlier.await;
             }
             supervisor.run().await;
-        });
+        }));
         Slot { directions, observer, task }
     }
 

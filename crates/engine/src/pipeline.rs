@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hookspan_core::event::UNREADABLE;
-use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid};
+use hookspan_core::{Cause, ConsumerSpec, Event, Scope, Step, Uid, aside};
 use hookspan_template::{Escape, EvalError, Expression, Template};
 
 pub struct Pipeline {
@@ -87,6 +87,12 @@ pub struct PipelineStep {
     pub step: Arc<dyn Step>,
 }
 
+impl PipelineStep {
+    pub(crate) fn is_steep(&self) -> bool {
+        self.step.is_steep() || self.when.iter().chain(&self.for_each).any(Expression::is_steep)
+    }
+}
+
 /// Why an event does not reach the steps.
 pub(crate) enum Refusal {
     Type,
@@ -123,7 +129,22 @@ impl Pipeline {
 
     /// Whether [`Self::filter`] is sure to take next to no time.
     pub(crate) fn filters_quickly(&self, event: &Event) -> bool {
-        self.when.as_ref().is_none_or(|when| !when.has_loop() && event.envelope().len() <= 64 << 10)
+        self.when.as_ref().is_none_or(|when| !when.has_loop() && !when.is_steep() && event.envelope().len() <= 64 << 10)
+    }
+
+    /// Whether [`Self::admit`] may take long for events of this many bytes in all.
+    pub(crate) fn admits_slowly(&self, bytes: usize) -> bool {
+        let (when, key) = (self.when.as_ref(), self.key_template());
+        let is_steep = when.is_some_and(Expression::is_steep) || key.is_some_and(Template::is_steep);
+        (when.is_some() || key.is_some()) && aside::is_long(is_steep, bytes)
+    }
+
+    fn key_template(&self) -> Option<&Template> {
+        match (&self.gather, &self.order) {
+            (Gather::Digest { by, .. }, _) => by.as_ref(),
+            (_, Order::By(by)) => Some(by),
+            _ => None,
+        }
     }
 
     /// Applies `types` and `when`.
@@ -174,7 +195,8 @@ impl Pipeline {
             (_, Order::By(by)) => ["debounce by", by.source()],
             (_, Order::None) => ["debounce", ""],
         };
-        Uid::of(&rule).0 as u32 | 1
+        let definitions = self.key_template().and_then(Template::definitions_fingerprint).unwrap_or(Uid(0));
+        (Uid::of(&rule).0 ^ definitions.0) as u32 | 1
     }
 
     pub(crate) fn merges(&self) -> bool {

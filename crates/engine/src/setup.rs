@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hookspan_core::aside::Lane;
 use hookspan_core::observe::{PipelineObserver, StepAttempt};
 use hookspan_core::{Event, Failure, Millis, Outcome, Uid};
 use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
@@ -42,6 +43,8 @@ pub struct Setup {
     pub pipeline: Arc<Pipeline>,
     /// See [`Pipeline::key_rule`].
     pub key_rule: u32,
+    /// Where its long evaluations run.
+    pub lane: Lane,
     pub pulse: Arc<Pulse>,
     pub steps: Vec<StepSetup>,
     pub oldest: Gauge,
@@ -100,6 +103,7 @@ impl Setup {
             oldest: gauge!("hookspan_oldest_waiting_seconds", "pipeline" => name()),
             owner: gauge!("hookspan_pipeline_owner", "pipeline" => name()),
             key_rule: pipeline.key_rule(),
+            lane: Lane::default(),
             pulse,
             observer,
             not_its_type: format!("its type is not in types: [{}]", pipeline.types.join(", ")).into(),
@@ -155,6 +159,15 @@ impl Setup {
                 if matches!(refusal, Refusal::Type) { &self.not_its_type } else { &self.when_is_false },
             );
         }
+    }
+
+    /// Runs `judge`, which filters or keys events of so many `bytes`, where it holds up no other pipeline.
+    pub async fn admitting<T>(&self, bytes: usize, judge: impl FnOnce() -> T) -> T {
+        self.lane.run(self.pipeline.admits_slowly(bytes), async { judge() }).await
+    }
+
+    pub async fn key_of(&self, event: &Event) -> Option<Uid> {
+        self.admitting(event.envelope().len(), || self.pipeline.key_of(event).ok()).await
     }
 
     /// Ends the events at the front that are filtered out, and gives their number. Publishes wait meanwhile.

@@ -6,6 +6,7 @@
 //! made-up reply, so that later steps still render in a dry run.
 
 mod bluescape;
+mod compute;
 mod conditions;
 mod cycle;
 mod graphql;
@@ -13,6 +14,7 @@ mod http;
 mod log;
 mod settings;
 mod slack;
+mod store;
 
 use std::sync::Arc;
 
@@ -38,6 +40,10 @@ pub const KINDS: &[Kind<Context, Arc<dyn Step>>] = &[
     kind::<http::HttpStep>("http"),
     kind::<graphql::GraphqlStep>("graphql"),
     kind::<log::LogStep>("log"),
+    kind::<compute::Compute>("compute"),
+    kind::<store::StoreGet>("store.get"),
+    kind::<store::StoreSet>("store.set"),
+    kind::<store::StoreDelete>("store.delete"),
 ];
 
 /// The settings of a step type, as written. Their doc comments become the configuration reference.

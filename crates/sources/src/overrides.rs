@@ -1,5 +1,6 @@
 //! The `event:` setting, which replaces the attributes that a source gives by itself.
 
+use hookspan_core::aside::{self, Lane};
 use hookspan_core::{Attributes, Millis, Scope};
 use hookspan_template::{Escape, Template};
 use schemars::JsonSchema;
@@ -24,6 +25,8 @@ pub struct Overrides {
     time: Option<Template>,
     /// The workspace or tenant that it belongs to.
     workspace: Option<Template>,
+    #[serde(skip)]
+    lane: Lane,
 }
 
 impl Overrides {
@@ -40,6 +43,15 @@ impl Overrides {
     /// Whether any template reads `name`.
     pub fn reads(&self, name: &str) -> bool {
         self.templates().iter().filter_map(|(_, template)| *template).any(|template| reads(template, name))
+    }
+
+    pub fn is_steep(&self) -> bool {
+        self.templates().iter().filter_map(|(_, template)| *template).any(Template::is_steep)
+    }
+
+    /// Runs `read`, which applies these to so many `bytes`, where it holds up nothing but its own source.
+    pub async fn aside<T>(&self, bytes: usize, read: impl FnOnce() -> T) -> T {
+        self.lane.run(aside::is_long(self.is_steep(), bytes), async { read() }).await
     }
 
     pub fn sets_type(&self) -> bool {

@@ -92,7 +92,9 @@ impl Sources {
         });
         if let Some(lease) = source.lease_name() {
             let (owner, options, ingress_up) = (running.clone(), self.options.clone(), self.ingress_up.clone());
-            running.task.spawn(async move { owner.compete(&lease, &options, &ingress_up).await });
+            running.task.spawn(hookspan_core::aside::movable(async move {
+                owner.compete(&lease, &options, &ingress_up).await
+            }));
         }
         running.task.close();
         running

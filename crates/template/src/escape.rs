@@ -90,6 +90,16 @@ impl Place {
         Self::Plain(if let Self::Plain(escape) = self { escape.opted_out() } else { Escape::None })
     }
 
+    /// Writes a value that is Slack's `mrkdwn` already.
+    pub fn push_mrkdwn(self, out: &mut String, value: &str) {
+        if let Self::Plain(Escape::Slack) = self {
+            part_from_bracket(out, value);
+            out.push_str(value);
+        } else {
+            self.push(out, value);
+        }
+    }
+
     pub fn push(self, out: &mut String, value: &str) {
         match self {
             Self::Plain(escape) => escape.push(out, value),

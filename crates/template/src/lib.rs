@@ -5,6 +5,8 @@
 //! given less to do: `handlebars` parses and this crate renders, and `cel` is handed only the
 //! values that an expression reads, as it reads them.
 
+mod codecs;
+mod definitions;
 mod error;
 mod escape;
 mod expression;
@@ -15,6 +17,7 @@ mod text;
 mod tree;
 mod view;
 
+pub use definitions::Definitions;
 pub use error::{EvalError, SyntaxError};
 pub use escape::{Escape, escape_markdown};
 pub use expression::Expression;

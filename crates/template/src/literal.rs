@@ -24,7 +24,12 @@ pub(crate) fn split(source: &str) -> Option<(String, &str)> {
 }
 
 /// Puts the text of each [`literal`] back.
-pub(crate) fn expand(mut source: &str) -> Cow<'_, str> {
+pub(crate) fn expand(source: &str) -> Cow<'_, str> {
+    replace(source, |text| text)
+}
+
+/// Replaces each [`literal`] by what `with` makes of its text.
+pub(crate) fn replace(mut source: &str, with: impl Fn(String) -> String) -> Cow<'_, str> {
     if !source.contains(OPEN) {
         return source.into();
     }
@@ -32,7 +37,7 @@ pub(crate) fn expand(mut source: &str) -> Cow<'_, str> {
     while let Some(at) = source.find(OPEN) {
         out.push_str(&source[..at]);
         let (text, rest) = split(&source[at..]).unwrap_or_else(|| (OPEN.into(), &source[at + OPEN.len_utf8()..]));
-        out.push_str(&text);
+        out.push_str(&with(text));
         source = rest;
     }
     (out + source).into()

@@ -7,13 +7,23 @@ use serde_json::Value;
 
 use super::Error;
 use super::deserializer::Reader;
+use crate::diagnostics::Usage;
 use crate::node::Content;
 use crate::{Node, Reference};
 
-type Compiled = Result<Vec<Vec<String>>, SyntaxError>;
+type Compiled = Result<(Vec<Vec<String>>, Usage), SyntaxError>;
 
 fn compile_template(source: &str) -> Compiled {
-    Template::parse(source).map(|template| template.references())
+    let template = Template::parse(source)?;
+    Ok((
+        template.references(),
+        Usage { is_steep: template.is_steep(), definitions: template.definitions_fingerprint() },
+    ))
+}
+
+fn compile_expression(source: &str) -> Compiled {
+    let cel = Expression::parse(source)?;
+    Ok((cel.references(), Usage { is_steep: cel.is_steep(), definitions: cel.definitions_fingerprint() }))
 }
 
 impl Reader<'_> {
@@ -25,7 +35,7 @@ impl Reader<'_> {
 
     pub fn expression<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         self.text("a CEL expression")?;
-        let source = self.checked(self.node, |source| Expression::parse(source).map(|cel| cel.references()));
+        let source = self.checked(self.node, compile_expression);
         Self::newtype(source.as_deref().unwrap_or("data"), visitor)
     }
 
@@ -43,8 +53,15 @@ impl Reader<'_> {
         let Content::Scalar(scalar) = &node.content else { return None };
         let source = scalar.source();
         let mut d = self.findings.diagnostics.borrow_mut();
+        let looks_like_a_template = |text: &str| text.split_once("{{").is_some_and(|(_, rest)| rest.contains("}}"));
+        if scalar.inserted.iter().any(|at| looks_like_a_template(&scalar.text[at.clone()])) {
+            d.warning(&node.position, "what ${...} inserts here holds {{…}}, which stays as it is written").help(
+                "to use a file as a template, write `card: ${file:card.hbs}` under `templates:`, and \"{{> card}}\" here",
+            );
+        }
         match compile(&source) {
-            Ok(paths) => {
+            Ok((paths, usage)) => {
+                d.usage.add(usage);
                 // Outside quotes, the placeholder of a variable looks like a name.
                 let is_placeholder = |name: &String| {
                     node.position.is_placeholder() && scalar.inserted.iter().any(|at| scalar.text[at.clone()] == *name)

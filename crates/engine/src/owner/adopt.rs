@@ -113,9 +113,7 @@ impl Session<'_> {
         let (mut writes, mut adopted, mut admitted) = (Vec::new(), UidSet::default(), Vec::new());
         for (key, found) in keys.into_iter().zip(found) {
             match found {
-                Found::Record(waiting) => {
-                    admitted.push((key, context.setup.pipeline.key_of(&waiting.event).ok(), waiting))
-                }
+                Found::Record(waiting) => admitted.push((key, context.setup.key_of(&waiting.event).await, waiting)),
                 Found::Nothing => {}
                 Found::Refused(error) => {
                     tracing::error!(pipeline = name, %error, "an event cannot be read, and stays in the inbox");

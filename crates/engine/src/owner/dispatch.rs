@@ -1,5 +1,7 @@
 //! Starting attempts, and telling the schedule how they ended.
 
+use hookspan_core::aside::movable;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -28,7 +30,7 @@ impl Session<'_> {
                 self.finished.push(key);
             } else {
                 let unsaved = self.carried.unsaved.remove(&uid);
-                self.carried.attempts.spawn(Attempt { context: self.context.clone(), turn, unsaved }.run());
+                self.carried.attempts.spawn(movable(Attempt { context: self.context.clone(), turn, unsaved }.run()));
             }
         }
     }

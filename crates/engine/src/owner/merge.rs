@@ -174,7 +174,8 @@ impl Session<'_> {
             };
             Judged { member, event: Some(event), refusal }
         };
-        Ok(found.into_iter().zip(&round.members).map(judge).collect())
+        let bytes = round.members[..found.len()].iter().map(|(ticket, _)| ticket.bytes() as usize).sum();
+        Ok(self.context.setup.admitting(bytes, || found.into_iter().zip(&round.members).map(judge).collect()).await)
     }
 
     pub(super) fn merged(&mut self, Merge { key, fates, digest, ended }: Merge) {

@@ -135,7 +135,7 @@ async fn survey(context: &Context, tickets: &mut [Ticket]) -> Result<Vec<Key>, S
             let Some(waiting) = found.record() else { continue };
             tickets[index] = tickets[index].of_size(waiting.bytes());
             bytes += waiting.bytes();
-            let key = pipeline.merges().then(|| pipeline.key_of(&waiting.event).ok()).flatten();
+            let key = if pipeline.merges() { context.setup.key_of(&waiting.event).await } else { None };
             // Events that were in order, and now have no key, may as well stay in order.
             keys[index] = key.filter(|key| *key != tickets[index].uid).unwrap_or(keys[index]);
         }

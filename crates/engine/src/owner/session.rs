@@ -98,7 +98,7 @@ impl Session<'_> {
             let wanted = self.wanted().unwrap_or(0);
             if wanted > 0 && !self.read_ahead.is_empty() {
                 let deliveries = self.read_ahead.drain(..wanted.min(self.read_ahead.len())).collect();
-                self.take(deliveries);
+                self.take(deliveries).await;
                 continue;
             }
             tokio::select! {
@@ -118,7 +118,7 @@ impl Session<'_> {
                 () = &mut alarm, if wake.is_some() => self.on_alarm(settling.is_none()),
                 Some(first) = self.carried.attempts.join_next() => self.on_reports(first),
                 deliveries = async { subscription.next(wanted).await }, if wanted > 0 => match deliveries {
-                    Ok(deliveries) => self.take(deliveries),
+                    Ok(deliveries) => self.take(deliveries).await,
                     Err(error) => self.finish(Err(error.into())),
                 },
             }

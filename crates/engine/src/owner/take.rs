@@ -62,7 +62,12 @@ impl Session<'_> {
     }
 
     /// Filters deliveries, and puts the rest in their queues.
-    pub(super) fn take(&mut self, deliveries: Vec<Delivery>) {
+    pub(super) async fn take(&mut self, deliveries: Vec<Delivery>) {
+        let bytes = deliveries.iter().map(|delivery| delivery.event.envelope().len()).sum();
+        self.context.setup.clone().admitting(bytes, || self.sort(deliveries)).await;
+    }
+
+    fn sort(&mut self, deliveries: Vec<Delivery>) {
         let (setup, time) = (self.context.setup.clone(), self.clock.read());
         let (mut done, mut by_type, mut by_when) = (Vec::new(), Vec::new(), Vec::new());
         self.upkeep.last_taken = time.now;

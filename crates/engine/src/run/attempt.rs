@@ -103,7 +103,8 @@ async fn try_run(context: &Context, turn: &Turn, report: &mut Report) -> Result<
         return Ok(Next::Backoff { wait: asked_wait, failed: None });
     }
 
-    let refusal = refusal(context, turn, &waiting, &mut notes);
+    let is_long = turn.past != Past::Admitted && context.setup.pipeline.admits_slowly(waiting.bytes());
+    let refusal = context.setup.lane.run(is_long, async { refusal(context, turn, &waiting, &mut notes) }).await;
     let events = events_to_run(context, &waiting, &notes.progress);
     let event = events.last().unwrap_or(&waiting.event);
     let mut pass = Pass {

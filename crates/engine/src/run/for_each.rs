@@ -83,6 +83,7 @@ impl Pass<'_> {
     ) -> Result<(), Halt> {
         let store = &*self.context.store;
         let (mut retry, mut in_a_row) = (None, 0);
+        let wanted = self.which_are_wanted(index, items).await;
         let start = each.next.min(items.len());
         for position in (start..items.len()).chain(0..start) {
             if each.done.contains_key(&position) || each.failed.contains_key(&position) {
@@ -92,7 +93,7 @@ impl Pass<'_> {
             if self.context.stopping.is_cancelled() {
                 return Err(Halt::Interrupted);
             }
-            let result = match self.is_wanted(index, &[("item", &items[position])]) {
+            let result = match wanted[position].clone() {
                 Ok(true) => self.call(index, Some((position, &items[position]))).await,
                 Ok(false) => continue,
                 Err(error) => Err(Halt::failed(index, error)),

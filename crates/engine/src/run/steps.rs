@@ -1,12 +1,13 @@
 //! One pass over a pipeline's steps for one event, from wherever its progress says it stands.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use hookspan_core::observe::{SHOWN_ATTEMPTS, StepAttempt};
-use hookspan_core::{Event, Exchange, Failure, Millis, Scope, StepContext, StoreError, Trace};
+use hookspan_core::{Event, Exchange, Failure, Millis, Scope, StepContext, StoreError, Trace, aside};
 use serde_json::Value;
 use tokio::time::Instant;
 
@@ -95,22 +96,8 @@ impl<'a> Pass<'a> {
             if self.notes.progress.is_done(&setup.steps[index].name) {
                 continue;
             }
-            let failed = |failure: Failure| Halt::failed(index, failure);
-            let output = if let Some(list) = &step.for_each {
-                self.check_gaps(|| list.references()).map_err(failed)?;
-                let items =
-                    list.list(&self.scope(&[]), Pipeline::MAX_ITEMS + 1).map_err(|error| failed(error.into()))?;
-                // Boxed, so that the common pass stays small.
-                Box::pin(self.for_each(index, items)).await?
-            } else if self.is_wanted(index, &[]).map_err(failed)? {
-                // Noting just before the next call, and not after each, spares the last step a write.
-                if is_unnoted {
-                    Box::pin(self.notes.save(self.context, Some(NOTE_LIFETIME))).await?;
-                }
-                self.call(index, None).await?
-            } else {
-                continue;
-            };
+            let is_long = aside::is_long(step.is_steep(), self.bytes_in_scope());
+            let Some(output) = self.step(index, is_long, is_unnoted).await? else { continue };
             if index + 1 < setup.steps.len() {
                 self.has_gaps |= gaps::are_in(&output);
                 self.notes.progress.done.push(self.mark(index));
@@ -119,6 +106,35 @@ impl<'a> Pass<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Gives the step's output, or None if its `when` is false.
+    async fn step(&mut self, index: usize, is_long: bool, is_unnoted: bool) -> Result<Option<Value>, Halt> {
+        let setup = &self.context.setup;
+        let failed = |failure: Failure| Halt::failed(index, failure);
+        let mut work = pin!(async {
+            if let Some(list) = &setup.pipeline.steps[index].for_each {
+                self.check_gaps(|| list.references()).map_err(failed)?;
+                let items =
+                    list.list(&self.scope(&[]), Pipeline::MAX_ITEMS + 1).map_err(|error| failed(error.into()))?;
+                // Boxed, so that the common pass stays small.
+                return Box::pin(self.for_each(index, items)).await.map(Some);
+            }
+            if !self.is_wanted(index).map_err(failed)? {
+                return Ok(None);
+            }
+            // Noting just before the next call, and not after each, spares the last step a write.
+            if is_unnoted {
+                Box::pin(self.notes.save(self.context, Some(NOTE_LIFETIME))).await?;
+            }
+            self.call(index, None).await.map(Some)
+        });
+        setup.lane.run(is_long, &mut work).await
+    }
+
+    fn bytes_in_scope(&self) -> usize {
+        let events = self.events.iter().chain([self.event]).map(|event| event.envelope().len());
+        events.chain(self.notes.progress.outputs.values().map(rough_size)).sum()
     }
 
     fn scope<'s>(&'s self, extra: &'s [(&'s str, &'s Value)]) -> Scope<'s> {
@@ -135,10 +151,22 @@ impl<'a> Pass<'a> {
         Mark { name: setup.steps[index].name.to_string(), kind: step.kind.clone(), fingerprint: step.fingerprint }
     }
 
-    pub(super) fn is_wanted(&self, index: usize, extra: &[(&str, &Value)]) -> Result<bool, Failure> {
+    fn is_wanted(&self, index: usize) -> Result<bool, Failure> {
         let Some(when) = &self.context.setup.pipeline.steps[index].when else { return Ok(true) };
         self.check_gaps(|| when.references())?;
-        Ok(when.test(&self.scope(extra))?)
+        Ok(when.test(&self.scope(&[]))?)
+    }
+
+    /// What the step's `when` says of each item.
+    pub(super) async fn which_are_wanted(&self, index: usize, items: &[Value]) -> Vec<Result<bool, Failure>> {
+        let setup = &self.context.setup;
+        let Some(when) = &setup.pipeline.steps[index].when else { return vec![Ok(true); items.len()] };
+        if let Err(gap) = self.check_gaps(|| when.references()) {
+            return vec![Err(gap); items.len()];
+        }
+        let is_long = aside::is_long(when.is_steep(), self.bytes_in_scope().saturating_mul(items.len()));
+        let verdicts = setup.lane.run(is_long, async { when.test_each(&self.scope(&[]), "item", items) }).await;
+        verdicts.into_iter().map(|verdict| Ok(verdict?)).collect()
     }
 
     /// How much of `give_up_after` is gone at a step.
@@ -211,6 +239,16 @@ impl<'a> Pass<'a> {
             return Err(Halt::failed(index, Failure::permanent(cause)));
         }
         Ok(output)
+    }
+}
+
+/// About as many bytes as its JSON has.
+fn rough_size(value: &Value) -> usize {
+    match value {
+        Value::String(text) => 2 + text.len(),
+        Value::Array(items) => 2 + items.iter().map(rough_size).sum::<usize>(),
+        Value::Object(fields) => 2 + fields.iter().map(|(name, field)| name.len() + rough_size(field)).sum::<usize>(),
+        _ => 4,
     }
 }
 

@@ -95,7 +95,7 @@ impl Admin {
         }
     }
 
-    async fn answer(&self, request: Request<Incoming>, peer: SocketAddr) -> Response {
+    async fn answer(&self, mut request: Request<Incoming>, peer: SocketAddr) -> Response {
         let running = self.running.get();
         match request.uri().path() {
             "/healthz" => "ok\n".into_response(),
@@ -122,7 +122,8 @@ impl Admin {
                     (_, None) => {
                         ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the bridge is starting").into_response()
                     }
-                    (_, Some((_, router))) => {
+                    (_, Some((bridge, router))) => {
+                        request.extensions_mut().insert(bridge.plan());
                         let mut response = TowerToHyperService::new(router.clone()).call(request).await.into_response();
                         *response.status_mut() = status.unwrap_or(response.status());
                         response

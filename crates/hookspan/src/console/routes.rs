@@ -7,7 +7,7 @@ use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::{HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use serde::Deserialize;
 
 use super::filter::Filter;
@@ -15,6 +15,7 @@ use super::trial::Trial;
 use super::{History, follow};
 use crate::admin::queues::LARGEST_PAGE;
 use crate::admin::reply::{ApiError, Reply, redacted};
+use crate::plan::Plan;
 
 /// Room for the largest default payload, laid out and quoted.
 const LARGEST_TRIAL: usize = 16 << 20;
@@ -100,7 +101,8 @@ async fn tail(State(history): State<Arc<History>>, Query(filter): Query<Filter>)
     (headers, Body::from_stream(lines)).into_response()
 }
 
-async fn trial(Json(trial): Json<Trial>) -> Reply {
-    let answer = tokio::task::spawn_blocking(move || trial.run()).await;
+async fn trial(plan: Option<Extension<Arc<Plan>>>, Json(trial): Json<Trial>) -> Reply {
+    let definitions = plan.map(|plan| plan.definitions().clone()).unwrap_or_default();
+    let answer = tokio::task::spawn_blocking(move || definitions.redacted().within(|| trial.run())).await;
     redacted(&answer.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?)
 }

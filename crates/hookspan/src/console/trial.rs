@@ -1,4 +1,5 @@
-//! Trying a template or a condition. The caller sends the whole scope, so it can read nothing else.
+//! Trying a template or a condition. The caller sends the whole scope, so it can read nothing else but the
+//! constants and partials, which come without their secrets.
 
 use hookspan_core::Scope;
 use hookspan_template::{Escape, EvalError, Expression, SyntaxError, Template};

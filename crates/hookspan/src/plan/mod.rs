@@ -5,6 +5,7 @@
 //! one mistake draws one message.
 
 pub mod cases;
+mod definitions;
 mod pipeline;
 mod reach;
 pub mod schema;
@@ -21,6 +22,7 @@ use hookspan_connections::{Connections, Services, Transport};
 use hookspan_core::Uid;
 use hookspan_engine::Pipeline;
 use hookspan_sources::Source;
+use hookspan_template::Definitions;
 
 use cases::Case;
 use reach::Reach;
@@ -36,6 +38,7 @@ pub struct Plan {
     /// By name, to tell at the next load what is unchanged.
     pub connection_prints: HashMap<String, Uid>,
     source_prints: HashMap<String, Uid>,
+    definitions: Definitions,
 }
 
 pub struct Loaded {
@@ -77,9 +80,10 @@ fn load_with(
     let mut loader = Loader::default();
     let mut sections = Sections::read(&mut loader, paths, unset, d);
 
-    let mut plan = Plan::default();
+    let definitions = definitions::read(&sections, d);
+    let mut plan = Plan { definitions: definitions.clone(), ..Plan::default() };
     plan.add_connections(&sections, services, previous, d);
-    plan.add_sources(&sections, previous, d);
+    definitions.within(|| plan.add_sources(&sections, previous, d));
     let context = hookspan_sinks::Context { connections: plan.connections.clone() };
     // A source with a mistake of its own might.
     let keeps_payload = |name: &str| {
@@ -89,7 +93,7 @@ fn load_with(
         .pipelines
         .iter()
         .filter_map(|(name, node)| pipeline::build(name, node, &sections, keeps_payload, &context, d));
-    plan.pipelines = pipelines.map(Arc::new).collect();
+    plan.pipelines = definitions.within(|| pipelines.map(Arc::new).collect());
 
     let mut of_tests = Diagnostics::new();
     for mut node in std::mem::take(&mut sections.tests) {
@@ -113,6 +117,10 @@ fn load_with(
 }
 
 impl Plan {
+    pub fn definitions(&self) -> &Definitions {
+        &self.definitions
+    }
+
     fn add_connections(
         &mut self,
         sections: &Sections,
@@ -149,15 +157,18 @@ impl Plan {
             let prints = connections_named(node).into_iter().filter_map(|name| self.connection_prints.get(name.trim()));
             let fingerprint =
                 prints.fold(node.fingerprint(), |all, one| Uid::of(&[&all.to_string(), &one.to_string()]));
-            let kept = previous
-                .filter(|previous| previous.source_prints.get(&name.value) == Some(&fingerprint))
-                .and_then(|previous| previous.sources.iter().find(|source| source.name() == name.value).cloned());
             let context = hookspan_sources::Context {
                 name: name.value.clone(),
                 connections: self.connections.clone(),
                 fingerprint,
             };
-            self.sources.extend(kept.or_else(|| build(hookspan_sources::KINDS, "source", name, node, &context, d)));
+            // Only building it shows which constants and partials it uses.
+            let built = build(hookspan_sources::KINDS, "source", name, node, &context, d);
+            let fingerprint = definitions::fingerprint(fingerprint, d);
+            let kept = previous
+                .filter(|previous| previous.source_prints.get(&name.value) == Some(&fingerprint))
+                .and_then(|previous| previous.sources.iter().find(|source| source.name() == name.value).cloned());
+            self.sources.extend(kept.or(built));
             self.source_prints.insert(name.value.clone(), fingerprint);
             Reach::Source.check(d);
         }

@@ -126,6 +126,9 @@ pub fn build(
         d.error(&settings.steps.position, "a pipeline needs at least one step");
     }
     let order = order(settings.order_by.as_ref(), d);
+    if let (Some(debounce), Order::Subject) = (&settings.debounce, &order) {
+        warn_of_missing_subjects(debounce, &sources, sections, d);
+    }
     Some(Pipeline {
         name: name.value.clone(),
         sources,
@@ -204,6 +207,22 @@ fn gather(settings: &Settings, order: &Order, d: &mut Diagnostics) -> Gather {
                 max: count(digest.max.as_ref(), "max", Pipeline::MAX_ITEMS, d).unwrap_or(DIGEST_SIZE),
                 by: digest.by.clone(),
             }
+        }
+    }
+}
+
+/// Events with no subject have no key, so no two of them would ever merge.
+fn warn_of_missing_subjects(debounce: &Node, sources: &[String], sections: &Sections, d: &mut Diagnostics) {
+    for (name, source) in sections.sources.iter().filter(|(name, _)| sources.contains(name)) {
+        let is_a = |kind| source.get("type").is_some_and(|written| written.is_word(kind));
+        let sets_subject = source.get("event").and_then(|event| event.given("subject")).is_some();
+        if (is_a("webhook") || is_a("graphql.subscription")) && !sets_subject {
+            let message =
+                format!("a debounce merges events with the same subject, and the source \"{}\" sets none", name.value);
+            d.warning(debounce.position(), message).help(
+                "give the source `event: {subject: \"{{data.id}}\"}`, or this pipeline an `order_by`; \
+                 for CloudEvents that bring a subject, write `order_by: \"{{event.subject}}\"`",
+            );
         }
     }
 }

@@ -45,7 +45,7 @@ impl Reach<'_> {
     }
 
     fn names(&self, setting: &str) -> Vec<&'static str> {
-        let mut names = vec!["data", "event"];
+        let mut names = vec!["data", "event", "constants"];
         match self {
             Self::Source => names.extend(["headers", "payload", "query", "method"]),
             Self::Pipeline { has_payload } => names.extend(has_payload.then_some("payload")),

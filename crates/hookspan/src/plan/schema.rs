@@ -1,6 +1,7 @@
 //! The JSON Schema of a pipeline file, made from the same structs that read one.
 
 use hookspan_config::{Kind, Span};
+use hookspan_template::Template;
 use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -32,6 +33,8 @@ pub fn text() -> String {
             "connections": named("The services that steps and sources call, by name.", connection),
             "sources": named("Where events come from, by name.", source),
             "pipelines": named("What to do with events, by name.", generator.subschema_for::<pipeline::Settings>()),
+            "constants": named("Plain data, which templates and conditions read as `constants.NAME`.", true.into()),
+            "templates": named("Partials, which a template includes with `{{> NAME}}`.", generator.subschema_for::<Template>()),
             "tests": {
                 "description": "Cases for `hookspan test`.",
                 "type": ["array", "null"],

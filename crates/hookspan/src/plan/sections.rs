@@ -8,7 +8,7 @@ use hookspan_config::{At, Diagnostics, Loader, Node, Unset, closest};
 const LONGEST_NAME: usize = 64;
 pub const NAME_PATTERN: &str = "^[A-Za-z0-9_][A-Za-z0-9_-]{0,63}$";
 
-const SECTIONS: [&str; 4] = ["connections", "sources", "pipelines", "tests"];
+const SECTIONS: [&str; 6] = ["connections", "sources", "pipelines", "constants", "templates", "tests"];
 
 pub type Named = Vec<(At<String>, Node)>;
 
@@ -17,6 +17,8 @@ pub struct Sections {
     pub connections: Named,
     pub sources: Named,
     pub pipelines: Named,
+    pub constants: Named,
+    pub templates: Named,
     /// Not yet expanded, since their mistakes are kept apart.
     pub tests: Vec<Node>,
     /// False if a part of the files could not be read, so that a name which seems undefined may not be.
@@ -45,6 +47,8 @@ impl Sections {
                 sections.complete &= match section {
                     "connections" => merge(&mut sections.connections, "connection", &value, d),
                     "sources" => merge(&mut sections.sources, "source", &value, d),
+                    "constants" => merge(&mut sections.constants, "constant", &value, d),
+                    "templates" => merge(&mut sections.templates, "template", &value, d),
                     _ => merge(&mut sections.pipelines, "pipeline", &value, d),
                 };
             }
@@ -74,7 +78,7 @@ fn section_of(key: &Node, d: &mut Diagnostics) -> Option<&'static str> {
     }
     SECTIONS.into_iter().find(|section| key.is_word(section)).or_else(|| {
         d.error(key.position(), format!("unknown section \"{written}\""))
-            .help("a file holds connections, sources, pipelines and tests; a key that starts with \"x-\" is ignored")
+            .help("a file holds connections, sources, pipelines, constants, templates and tests; a key that starts with \"x-\" is ignored")
             .suggest(written, SECTIONS);
         closest(written, SECTIONS)
     })
@@ -82,7 +86,9 @@ fn section_of(key: &Node, d: &mut Diagnostics) -> Option<&'static str> {
 
 /// False if the section could not be read.
 fn merge(all: &mut Named, noun: &str, section: &Node, d: &mut Diagnostics) -> bool {
-    let is_unnamed = |key| section.given(key).and_then(Node::as_str).is_some();
+    // A constant or a template may well be named "type".
+    let has_settings = !matches!(noun, "constant" | "template");
+    let is_unnamed = |key| has_settings && section.given(key).and_then(Node::as_str).is_some();
     let Some(entries) = section.entries().filter(|_| !is_unnamed("type") && !is_unnamed("from")) else {
         if !section.is_null() {
             d.error(section.position(), format!("each {noun} needs a name"))

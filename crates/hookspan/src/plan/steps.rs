@@ -12,9 +12,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::explained;
 use super::reach::{Reach, StepReach};
 use super::sections::check_name;
+use super::{definitions, explained};
 
 /// Every step may have these.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -59,31 +59,33 @@ pub fn build(
             let own = node.filtered(|key| !key.is_word("type") && !is_common(key));
             Some((kind.name, (kind.build)(&own, context, d)?))
         });
+        let (fingerprint, is_steep) = (definitions::fingerprint(node.fingerprint(), d), d.has_read_steep());
         let reads =
             Reach::Step(StepReach { ids: &ids, index, has_items: common.for_each.is_some(), in_digest, has_payload })
                 .check(d);
         steps.push(explained(built, node.position(), d).map(|(kind, step)| PipelineStep {
             id: ids[index].clone(),
             kind: kind.to_owned(),
-            fingerprint: node.fingerprint(),
+            fingerprint,
             when: common.when,
             for_each: common.for_each,
-            step: Reader::wrap(step, reads),
+            step: Reader::wrap(step, reads, is_steep),
         }));
     }
     steps.into_iter().collect()
 }
 
-/// A step that reads the outputs of others. Loading finds which, so that no type of step has to say.
+/// A step that reads the outputs of others, or is steep. Loading finds that out, so that no type of step has to say.
 struct Reader {
     step: Arc<dyn Step>,
     reads: Vec<Vec<String>>,
+    is_steep: bool,
 }
 
 impl Reader {
-    fn wrap(step: Arc<dyn Step>, mut reads: Vec<Vec<String>>) -> Arc<dyn Step> {
+    fn wrap(step: Arc<dyn Step>, mut reads: Vec<Vec<String>>, is_steep: bool) -> Arc<dyn Step> {
         reads.retain(|path| path.first().is_none_or(|root| root == "steps"));
-        if reads.is_empty() { step } else { Arc::new(Self { step, reads }) }
+        if reads.is_empty() && !is_steep { step } else { Arc::new(Self { step, reads, is_steep }) }
     }
 }
 
@@ -95,6 +97,10 @@ impl Step for Reader {
 
     fn reads(&self) -> Vec<Vec<String>> {
         self.reads.clone()
+    }
+
+    fn is_steep(&self) -> bool {
+        self.is_steep
     }
 
     async fn run(&self, context: &StepContext<'_>) -> Result<Value, Failure> {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use hookspan_config::Span;
 use hookspan_core::intake::Accepted;
 use hookspan_core::json::write_text;
-use hookspan_core::{BusError, Cause, Event};
+use hookspan_core::{BusError, Cause, Event, aside};
 use http::header::{ALLOW, CONNECTION, RETRY_AFTER};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
@@ -107,10 +107,15 @@ impl Handler {
         let limit = self.sources.options.max_body;
         let bytes = tokio::time::timeout(self.request_timeout(), receive(body, limit, share)).await;
         let bytes = bytes.map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, self.too_slow()))??;
-        if let Some(answer) = webhook.screen(head, &bytes)? {
-            return Ok(Reading::Handshake(answer));
-        }
-        let reading = if bytes.len() <= LARGE && !hookspan_body::is_compressed(&bytes, &head.headers) {
+        let reading = if let Some(lane) = webhook.lane.clone() {
+            let (running, head) = (running.clone(), head.clone());
+            aside::movable(
+                async move { lane.run(true, async { screen_and_read(&running, &bytes, &head, limit) }).await },
+            )
+            .await?
+        } else if let Some(answer) = webhook.screen(head, &bytes)? {
+            Reading::Handshake(answer)
+        } else if bytes.len() <= LARGE && !hookspan_body::is_compressed(&bytes, &head.headers) {
             webhook.read(running.source.name(), &bytes, head, Some(&running.health))?
         } else {
             let _turn = self.large_turn.acquire().await;
@@ -169,6 +174,13 @@ async fn receive(body: &mut Incoming, limit: usize, share: &mut Share<'_>) -> Re
         whole.extend_from_slice(&part);
     }
     Ok(whole.into())
+}
+
+fn screen_and_read(running: &Running, bytes: &[u8], head: &Parts, limit: usize) -> Result<Reading, Refusal> {
+    match running.source.webhook().map_or(Ok(None), |webhook| webhook.screen(head, bytes))? {
+        Some(answer) => Ok(Reading::Handshake(answer)),
+        None => read_large(running, bytes, head, limit),
+    }
 }
 
 fn read_large(running: &Running, bytes: &[u8], head: &Parts, limit: usize) -> Result<Reading, Refusal> {

@@ -183,7 +183,8 @@ impl Listener<'_> {
             self.health.fault(Reason::Result, format_args!("a result is incomplete: {failure}"));
         }
         self.accepted(attempt).await;
-        let mut item = self.subscription.read(self.health.name(), json, Some(self.health));
+        let read = || self.subscription.read(self.health.name(), json, Some(self.health));
+        let mut item = self.subscription.overrides.aside(json.len(), read).await;
         // A server may begin with the cursor's own result, whose id the bus forgets after an hour.
         if !attempt.has_results && item.cursor.is_some() && item.cursor == self.cursor {
             return Ok(());

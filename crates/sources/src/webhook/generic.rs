@@ -115,6 +115,8 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let respond = config.respond.map(|settings| AnswerTemplate::new(settings, d));
     let mut reads =
         config.split.iter().flat_map(Expression::references).chain(respond.iter().flat_map(AnswerTemplate::references));
+    // Each item of a split may go through the whole payload again.
+    let is_steep = d.has_read_steep() || (config.split.is_some() && config.event.reads("payload"));
     let plain = Webhook::new(verifier, Sender::Other(scheme, tolerance), config.event);
     let reads_head =
         plain.reads_head || reads.any(|path| path.first().is_none_or(|root| Head::NAMES.contains(&root.as_str())));
@@ -129,6 +131,7 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
             .collect(),
         respond,
         reads_head,
+        lane: is_steep.then(Default::default),
         ..plain
     };
     Some(Source::new(node, context, KIND.name, Input::Webhook(Box::new(webhook))))

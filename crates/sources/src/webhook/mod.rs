@@ -21,6 +21,7 @@ mod split;
 use std::time::Duration;
 
 use hookspan_body::{MediaType, to_text};
+use hookspan_core::aside::Lane;
 use hookspan_core::{Event, Json, Millis, Scope};
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
@@ -51,6 +52,8 @@ pub struct Webhook {
     respond: Option<AnswerTemplate>,
     /// Whether making the events or their answer needs a [`Head`].
     reads_head: bool,
+    /// Where its requests are read, if its templates or conditions may take long even for a small one.
+    pub lane: Option<Lane>,
 }
 
 /// Whose payloads these are.
@@ -93,7 +96,8 @@ impl Webhook {
     fn new(verifier: Verifier, sender: Sender, overrides: Overrides) -> Self {
         let reads_head = Head::NAMES.iter().any(|name| overrides.reads(name));
         let (registration, split, takes_text, handshakes, respond) = Default::default();
-        Self { verifier, registration, sender, overrides, split, takes_text, handshakes, respond, reads_head }
+        let lane = overrides.is_steep().then(Lane::default);
+        Self { verifier, registration, sender, overrides, split, takes_text, handshakes, respond, reads_head, lane }
     }
 
     pub fn keeps_payload(&self) -> bool {

@@ -1,6 +1,6 @@
 //! Preparing a parsed expression: paths become slots, and what could never run is refused.
 
-use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, SourceInfo, operators};
+use cel::common::ast::{CallExpr, ComprehensionExpr, EntryExpr, Expr, ListExpr, LiteralValue, SourceInfo, operators};
 use cel::{Context, IdedExpr};
 
 use super::{Read, SLOT, Slot, functions, syntax};
@@ -10,7 +10,7 @@ use crate::literal::expand;
 use crate::stack::{self, DEEPEST};
 
 /// The prefixes of CEL's own names, such as `math.abs`.
-const NAMESPACES: &[&str] = &["google", "math", "optional", "strings"];
+const NAMESPACES: &[&str] = &["base64", "google", "math", "optional", "strings"];
 
 /// These are of use only beside `type(x)`. Elsewhere one is a slip, which would be silently unequal
 /// to everything, so it is taken for a name in the scope and found to be missing.
@@ -46,6 +46,7 @@ impl Rewriter<'_> {
         }
         let offset = self.places.offset_for(node.id).map(|(start, _)| start as usize);
         let depth = depth + 1;
+        expand_bind(node).map_err(|error| error.at(offset))?;
         match &mut node.expr {
             Expr::Literal(LiteralValue::String(text)) => *text = expand(text.inner()).into_owned().into(),
             Expr::Literal(_) | Expr::Ident(_) => {}
@@ -138,6 +139,30 @@ impl Rewriter<'_> {
     }
 }
 
+/// Turns `cel.bind(name, value, result)` into a loop of no turns, whose accumulator is the name.
+fn expand_bind(node: &mut IdedExpr) -> Result<(), SyntaxError> {
+    let Expr::Call(CallExpr { func_name, target: Some(target), args }) = &mut node.expr else { return Ok(()) };
+    if func_name != "bind" || !matches!(&target.expr, Expr::Ident(name) if name == "cel") {
+        return Ok(());
+    }
+    let Ok([IdedExpr { expr: Expr::Ident(name), .. }, value, result]) = <[_; 3]>::try_from(std::mem::take(args)) else {
+        return Err(SyntaxError::new("cel.bind takes a name, its value and an expression")
+            .help("write cel.bind(total, data.a + data.b, total > 1 && total < 9)"));
+    };
+    let made = |expr| IdedExpr { id: 0, expr };
+    node.expr = Expr::Comprehension(Box::new(ComprehensionExpr {
+        iter_range: made(Expr::List(ListExpr::new(Vec::new()))),
+        iter_var: "@unused".into(),
+        iter_var2: None,
+        accu_init: made(Expr::Call(CallExpr { func_name: functions::SHARE.into(), target: None, args: vec![value] })),
+        loop_cond: made(Expr::Literal(LiteralValue::Boolean(false.into()))),
+        loop_step: made(Expr::Ident(name.clone())),
+        accu_var: name,
+        result,
+    }));
+    Ok(())
+}
+
 /// Turns `x.a.b` into `x.?a.?b`, so that `has()` is false when any step of its path is missing.
 fn make_optional(mut node: &mut IdedExpr) {
     while let Expr::Select(select) = &mut node.expr
@@ -151,7 +176,7 @@ fn make_optional(mut node: &mut IdedExpr) {
     }
 }
 
-/// Checks a call whose operands are ready, and swaps in the arithmetic of [`functions`].
+/// Checks a call whose operands are ready, and swaps in those of [`functions`].
 fn prepare(call: &mut CallExpr) -> Result<(), SyntaxError> {
     // The interpreter recognises `result + [item]`, and runs `map` and `filter` in linear time.
     let appends = matches!(call.args.last(), Some(IdedExpr { expr: Expr::List(_), .. }));
@@ -181,6 +206,9 @@ fn prepare(call: &mut CallExpr) -> Result<(), SyntaxError> {
             _ => error,
         });
     }
+    if matches!(name.as_str(), "duration" | "distinct") {
+        call.func_name.insert(0, functions::OURS);
+    }
     try_constants(call)
 }
 
@@ -191,7 +219,7 @@ fn try_constants(call: &CallExpr) -> Result<(), SyntaxError> {
     };
     let args = match call.func_name.as_str() {
         "matches" => vec![last.clone(), last.clone()],
-        "duration" | "timestamp" => vec![last.clone()],
+        "@duration" | "timestamp" => vec![last.clone()],
         _ => return Ok(()),
     };
     let trial =

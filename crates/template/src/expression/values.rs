@@ -5,6 +5,7 @@
 //! the JSON behind them when indexed with [`Original`]. (Values that borrow cannot be downcast.)
 
 use std::any::Any;
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
@@ -15,8 +16,10 @@ use cel::common::types::{
     Type,
 };
 use cel::common::value::{BuiltinRef, CowVal, StaticVal, Val};
+use hookspan_core::Json;
 use serde_json::{Map, Number, Value};
 
+use super::list::List;
 use crate::view::View;
 
 pub(super) fn to_cel<'a>(view: View<'a>) -> Box<dyn Val + 'a> {
@@ -25,13 +28,32 @@ pub(super) fn to_cel<'a>(view: View<'a>) -> Box<dyn Val + 'a> {
         View::Bool(value) => Box::new(CelBool::from(value)),
         View::Count(count) => Box::new(CelInt::from(count as i64)),
         View::Text(text) => Box::new(CelString::from(text)),
-        View::Number(digits) => match (digits.parse::<i64>(), digits.parse::<u64>()) {
-            (Ok(int), _) => Box::new(CelInt::from(int)),
-            (_, Ok(int)) => Box::new(CelUInt::from(int)),
-            _ => Box::new(Decimal(digits.parse().unwrap_or(f64::NAN).into(), digits)),
-        },
-        _ if view.list_len().is_some() => Box::new(CelList::from(view.items().map(to_cel).collect::<Vec<_>>())),
-        _ => Box::new(Object(view, Arc::default())),
+        View::Number(digits) => number(digits.into()),
+        _ if view.list_len().is_some() => Box::new(view.items().map(to_cel).collect::<List>()),
+        _ => Box::new(Object(Some(view), Arc::default())),
+    }
+}
+
+/// As [`to_cel`], for JSON that does not outlive the call.
+pub(super) fn to_owned_cel(json: Json) -> Box<dyn Val> {
+    match json {
+        Json::Null => Box::new(CelNull),
+        Json::Bool(value) => Box::new(CelBool::from(value)),
+        Json::Text(text) => Box::new(CelString::from(text.to_owned())),
+        Json::Number(digits) => number(digits.to_owned().into()),
+        Json::List(list) => Box::new(list.items().map(to_owned_cel).collect::<List>()),
+        Json::Object(object) => {
+            let fields = object.fields().map(|(name, value)| (name.to_owned().into(), to_owned_cel(value)));
+            Box::new(Object(None, Arc::new(Fields::new(fields).into())))
+        }
+    }
+}
+
+fn number<'a>(digits: Cow<'a, str>) -> Box<dyn Val + 'a> {
+    match (digits.parse::<i64>(), digits.parse::<u64>()) {
+        (Ok(int), _) => Box::new(CelInt::from(int)),
+        (_, Ok(int)) => Box::new(CelUInt::from(int)),
+        _ => Box::new(Decimal(digits.parse().unwrap_or(f64::NAN).into(), digits)),
     }
 }
 
@@ -79,7 +101,7 @@ pub(super) fn kind(value: &dyn Val) -> String {
     }
 }
 
-/// The parts of [`Val`] that the three types here have in common.
+/// The parts of [`Val`] that our own types have in common.
 macro_rules! typed_as {
     ($type:expr) => {
         fn get_type(&self) -> &Type {
@@ -99,6 +121,20 @@ macro_rules! typed_as {
     };
 }
 
+/// [`Indexer::steal`], for a value that shares what it holds.
+macro_rules! steals_a_copy {
+    () => {
+        fn steal<'v>(self: Box<Self>, key: &dyn Val) -> Result<Box<dyn Val + 'v>, ExecutionError>
+        where
+            Self: 'v,
+        {
+            self.get(key).map(CowVal::into_owned)
+        }
+    };
+}
+
+pub(super) use {steals_a_copy, typed_as};
+
 /// As a key, asks for the JSON behind a value. As the answer, holds it.
 #[derive(Clone, Debug)]
 struct Original(Value);
@@ -115,7 +151,7 @@ impl Val for Original {
 
 /// A double that remembers its digits.
 #[derive(Clone, Debug)]
-struct Decimal<'a>(CelDouble, &'a str);
+struct Decimal<'a>(CelDouble, Cow<'a, str>);
 
 impl Val for Decimal<'_> {
     typed_as!(CelDouble::cel_type());
@@ -157,22 +193,18 @@ impl Indexer for Decimal<'_> {
         Self: 'v,
     {
         match key.downcast_ref::<Original>() {
-            Some(_) => Ok(CowVal::owned(Original(View::Number(self.1).to_value()))),
+            Some(_) => Ok(CowVal::owned(Original(View::Number(&self.1).to_value()))),
             None => Err(ExecutionError::UnexpectedType { got: "double".into(), want: "map".into() }),
         }
     }
 
-    fn steal<'v>(self: Box<Self>, key: &dyn Val) -> Result<Box<dyn Val + 'v>, ExecutionError>
-    where
-        Self: 'v,
-    {
-        self.get(key).map(CowVal::into_owned)
-    }
+    steals_a_copy!();
 }
 
-/// A map that remembers its order. Its fields are converted when it is first looked into.
+/// A map that remembers its order. Its fields are converted when it is first looked into, or at once if there
+/// is no JSON that it could borrow.
 #[derive(Clone, Debug)]
-struct Object<'a>(View<'a>, Arc<OnceLock<Fields<'a>>>);
+struct Object<'a>(Option<View<'a>>, Arc<OnceLock<Fields<'a>>>);
 
 #[derive(Debug)]
 struct Fields<'a> {
@@ -180,12 +212,27 @@ struct Fields<'a> {
     names: CelList<'a>,
 }
 
+impl<'a> Fields<'a> {
+    fn new(fields: impl Iterator<Item = (CelString<'a>, Box<dyn Val + 'a>)>) -> Self {
+        let (names, map): (Vec<_>, HashMap<_, _>) = fields
+            .map(|(name, value)| (Box::new(name.clone()) as Box<dyn Val + 'a>, (CelMapKey::String(name), value)))
+            .unzip();
+        Self { map: map.into(), names: names.into() }
+    }
+
+    fn to_value(&self) -> Value {
+        let field = |name: &dyn Val| {
+            let value = to_json(&*Indexer::get(&self.map, name).ok()?)?;
+            Some((name.downcast_ref::<CelString>()?.inner().to_owned(), value))
+        };
+        self.names.inner().iter().filter_map(|name| field(&**name)).collect()
+    }
+}
+
 impl<'a> Object<'a> {
     fn fields(&self) -> &Fields<'a> {
         self.1.get_or_init(|| {
-            let map = self.0.fields().map(|(name, value)| (CelMapKey::String(name.into()), to_cel(value)));
-            let names = self.0.names().into_iter().map(|name| to_cel(View::Text(name)));
-            Fields { map: map.collect::<HashMap<_, _>>().into(), names: names.collect::<Vec<_>>().into() }
+            Fields::new(self.0.into_iter().flat_map(View::fields).map(|(name, value)| (name.into(), to_cel(value))))
         })
     }
 }
@@ -244,15 +291,10 @@ impl Indexer for Object<'_> {
         Self: 'v,
     {
         match key.downcast_ref::<Original>() {
-            Some(_) => Ok(CowVal::owned(Original(self.0.to_value()))),
+            Some(_) => Ok(CowVal::owned(Original(self.0.map_or_else(|| self.fields().to_value(), View::to_value)))),
             None => traits::Indexer::get(&self.fields().map, key),
         }
     }
 
-    fn steal<'v>(self: Box<Self>, key: &dyn Val) -> Result<Box<dyn Val + 'v>, ExecutionError>
-    where
-        Self: 'v,
-    {
-        self.get(key).map(CowVal::into_owned)
-    }
+    steals_a_copy!();
 }

@@ -1,40 +1,57 @@
 //! From Handlebars' parsed form to [`Part`]s. Whatever can be known at load is refused here.
 
-use handlebars::template::{BlockParam, HelperTemplate, Parameter, TemplateElement};
+use handlebars::template::{BlockParam, DecoratorTemplate, HelperTemplate, Parameter, TemplateElement};
 use serde_json::{Number, Value};
 
 use super::helpers::{self, Helper};
-use super::{Block, Compiled, Part, Path, Start, Term, syntax};
-use crate::SyntaxError;
+use super::{Block, Compiled, Part, Path, Start, Term, dialect, growth, syntax};
+use crate::definitions::Taken;
 use crate::error::{closest, offset_of};
 use crate::literal::{self, expand};
 use crate::stack::{self, DEEPEST};
+use crate::{Definitions, SyntaxError};
 
 const BLOCKS: [(&str, Block); 4] =
     [("if", Block::If), ("unless", Block::Unless), ("each", Block::Each), ("with", Block::With)];
 
+/// Partials that each include the next twice would otherwise double the work with every line of the file.
+const MOST_INCLUDED: usize = 1000;
+
 pub(super) fn compile(source: &str) -> Result<Compiled, SyntaxError> {
-    if !source.contains("{{") {
-        return Ok(Compiled {
-            source: expand(source).into(),
-            parts: vec![Part::Text(expand(source).into())],
-            references: Vec::new(),
-        });
-    }
-    let openers = source.matches(['(', '[', '{', '^']).count() - source.matches("{{").count();
-    stack::with_room(openers, || {
-        let parsed = handlebars::Template::compile(source).map_err(|error| syntax::explain(source, &error))?;
-        let mut compiler = Compiler { source, levels: Vec::new(), references: Vec::new() };
-        let parts = compiler.parts(&parsed, 0)?;
-        Ok(Compiled { source: expand(source).into(), parts, references: compiler.references })
+    let definitions = Definitions::in_force();
+    let mut compiler = Compiler { definitions: definitions.as_ref(), ..Compiler::default() };
+    let parts =
+        if source.contains("{{") { compiler.source(source, 0)? } else { vec![Part::Text(expand(source).into())] };
+    let Compiler { references, taken, .. } = compiler;
+    Ok(Compiled {
+        source: expand(source).into(),
+        is_steep: growth::is_steep(&parts, 0, None),
+        parts,
+        references,
+        taken,
     })
 }
 
+pub(crate) fn check_partial(name: &str, definitions: &Definitions) -> Result<(), SyntaxError> {
+    // It may be meant for the inside of a loop, where `@index` and `../` have a meaning.
+    let levels = (0..DEEPEST).map(|_| Level { is_loop: true, names: Vec::new() }).collect();
+    let mut compiler =
+        Compiler { definitions: Some(definitions), levels, including: vec![name.into()], ..Compiler::default() };
+    compiler.source(definitions.partial(name)?, 0).map(drop)
+}
+
+#[derive(Default)]
 struct Compiler<'a> {
-    source: &'a str,
+    definitions: Option<&'a Definitions>,
+    /// That of the template or partial at hand, as it was parsed.
+    source: String,
     /// The enclosing `#each` and `#with` blocks, outermost first.
     levels: Vec<Level>,
+    /// The enclosing partials, outermost first.
+    including: Vec<String>,
+    included: usize,
     references: Vec<Vec<String>>,
+    taken: Taken,
 }
 
 struct Level {
@@ -44,14 +61,63 @@ struct Level {
 }
 
 impl Compiler<'_> {
+    fn source(&mut self, written: &str, depth: usize) -> Result<Vec<Part>, SyntaxError> {
+        let outer = std::mem::replace(&mut self.source, dialect::respell(written));
+        let openers = written.matches(['(', '[', '{', '^']).count() - written.matches("{{").count();
+        let parts = stack::with_room(openers + depth, || {
+            let parsed = handlebars::Template::compile(&self.source);
+            self.parts(&parsed.map_err(|error| syntax::explain(&self.source, &error))?, depth)
+        });
+        let parsed = std::mem::replace(&mut self.source, outer);
+        // An offset into other text than the caller's would mislead.
+        let alike = parsed.bytes().zip(written.bytes()).take_while(|(one, other)| one == other).count();
+        parts.map_err(|error| SyntaxError {
+            offset: error.offset.map(|offset| offset.min(written.floor_char_boundary(alike))),
+            ..error
+        })
+    }
+
+    /// The parts of a partial, compiled for the place where it is included.
+    fn partial(&mut self, tag: &DecoratorTemplate, depth: usize) -> Result<Vec<Part>, SyntaxError> {
+        let name = tag.name.as_name().filter(|_| tag.params.is_empty() && tag.hash.is_empty());
+        let name = name.ok_or_else(|| {
+            SyntaxError::new("a partial is included by its name alone")
+                .help("to give it a value, write {{#with data.issue}}{{> card}}{{/with}}")
+        })?;
+        if let Some(first) = self.including.iter().position(|other| other == name) {
+            let circle = self.including[first..].join(" > ");
+            return Err(SyntaxError::new(format_args!("the template \"{name}\" includes itself: {circle} > {name}")));
+        }
+        self.included += 1;
+        if self.included > MOST_INCLUDED {
+            return Err(SyntaxError::new(format_args!("this includes partials more than {MOST_INCLUDED} times")));
+        }
+        if depth > DEEPEST {
+            return Err(stack::too_deep());
+        }
+        let definitions = self.definitions.cloned().unwrap_or_default();
+        let source = definitions.partial(name)?;
+        self.taken.note(source);
+        self.including.push(name.into());
+        let parts = self.source(source, depth);
+        self.including.pop();
+        parts.map_err(|error| SyntaxError { offset: None, ..error })
+    }
+
     fn parts(&mut self, template: &handlebars::Template, depth: usize) -> Result<Vec<Part>, SyntaxError> {
         let mut parts = Vec::new();
         for (index, element) in template.elements.iter().enumerate() {
-            let offset = |source| template.mapping.get(index).map(|at| offset_of(source, at.0, at.1));
-            match (self.part(element, depth).map_err(|error| error.at(offset(self.source)))?, parts.last_mut()) {
-                (Part::Text(text), _) if text.is_empty() => {}
-                (Part::Text(text), Some(Part::Text(before))) => before.push_str(&text),
-                (part, _) => parts.push(part),
+            let offset = |source: &str| template.mapping.get(index).map(|at| offset_of(source, at.0, at.1));
+            let compiled = match element {
+                TemplateElement::PartialExpression(tag) => self.partial(tag, depth + 1),
+                _ => self.part(element, depth).map(|part| vec![part]),
+            };
+            for part in compiled.map_err(|error| error.at(offset(&self.source)))? {
+                match (part, parts.last_mut()) {
+                    (Part::Text(text), _) if text.is_empty() => {}
+                    (Part::Text(text), Some(Part::Text(before))) => before.push_str(&text),
+                    (part, _) => parts.push(part),
+                }
             }
         }
         Ok(parts)
@@ -64,8 +130,8 @@ impl Compiler<'_> {
             TemplateElement::Expression(tag) => Ok(Part::Value { term: self.tag(tag, depth)?, triple: false }),
             TemplateElement::HtmlExpression(tag) => Ok(Part::Value { term: self.tag(tag, depth)?, triple: true }),
             TemplateElement::HelperBlock(block) => self.block(block, depth + 1),
-            _ => Err(SyntaxError::new("templates have no partials or decorators")
-                .help("to share text between templates, use a YAML anchor")),
+            _ => Err(SyntaxError::new("templates have no partial blocks or decorators")
+                .help("define the text under `templates:`, and include it with {{> name}}")),
         }
     }
 
@@ -203,7 +269,8 @@ impl Compiler<'_> {
             (level, start) = (at, place);
             keys.remove(0);
         }
-        if level == 0 && !keys.is_empty() && !self.references.contains(&keys) {
+        let is_from_scope = level == 0 && !keys.is_empty() && !self.taken.constant(&keys, self.definitions)?;
+        if is_from_scope && !self.references.contains(&keys) {
             self.references.push(keys.clone());
         }
         Ok(Path { written: expand(written).into(), level, start, keys })

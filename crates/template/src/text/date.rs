@@ -29,7 +29,7 @@ fn parse(text: &str, zone: TimeZone) -> Option<ZonedDateTime> {
             .into_iter()
             .find_map(|(below, scale)| (number.abs() < below).then_some(number * scale))?;
         Timestamp::from_millisecond(millis.round() as i64).ok()?
-    } else if let Ok(instant) = text.parse::<Timestamp>() {
+    } else if let Some(instant) = text.parse::<Timestamp>().ok().or_else(|| with_spaced_zone(text)) {
         instant
     } else if let Ok(civil) = text.parse::<DateTime>() {
         // With no offset it is shown as written: a due date must not slip to the day before.
@@ -38,4 +38,12 @@ fn parse(text: &str, zone: TimeZone) -> Option<ZonedDateTime> {
         rfc2822::parse(text).ok()?.timestamp()
     };
     Some(instant.to_zoned_datetime(zone))
+}
+
+/// `2026-03-01 12:00:00 UTC` and `… +0100` as GitLab writes them, and `… +0100 CET` as Go programs do.
+fn with_spaced_zone(text: &str) -> Option<Timestamp> {
+    let mut words = text.split_whitespace();
+    let (day, time, zone) = (words.next()?, words.next()?, words.next()?);
+    let offset = if matches!(zone, "UTC" | "GMT") { "Z" } else { zone };
+    format!("{day}T{time}{offset}").parse().ok().filter(|_| offset.starts_with(['Z', '+', '-']))
 }

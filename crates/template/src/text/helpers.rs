@@ -4,9 +4,9 @@ use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 
 use super::render::{Datum, check_length};
-use super::{Term, date, html};
-use crate::SyntaxError;
+use super::{Term, date, html, mrkdwn};
 use crate::view::View;
+use crate::{Escape, SyntaxError, codecs};
 
 type Outcome = Result<Datum<'static>, String>;
 
@@ -48,6 +48,16 @@ pub(super) static ALL: &[Helper] = &[
     helper("upper", 1..=1, "data.title", Action::Apply(|given| on_text(given, str::to_uppercase))),
     helper("replace", 3..=3, "data.ref \"refs/heads/\" \"\"", Action::Apply(replace)),
     helper("strip_html", 1..=1, "data.body", Action::Apply(|given| on_text(given, html::strip))),
+    helper(
+        "mrkdwn",
+        1..=1,
+        "data.body",
+        Action::Apply(|given| unless_null(given, |text| Ok(Datum::Mrkdwn(mrkdwn::convert(text))))),
+    ),
+    helper("parse_json", 1..=1, "data.message", Action::Apply(parse_json)),
+    helper("base64", 1..=1, "data.text", Action::Apply(|given| on_text(given, |text| codecs::base64(text.as_bytes())))),
+    helper("unbase64", 1..=1, "data.content", Action::Apply(unbase64)),
+    helper("urlencode", 1..=1, "data.title", Action::Apply(|given| on_text(given, |text| Escape::Url.apply(text)))),
     // These are the handlebars crate's own, so its users expect them.
     helper("len", 1..=1, "data.labels", Action::Apply(len)),
     helper("lookup", 2..=2, "data.names data.id", Action::Lookup),
@@ -97,11 +107,28 @@ impl Helper {
 }
 
 /// Null stays null, so that a `default` around the call still sees it.
-fn on_text(given: &[Datum], change: impl FnOnce(&str) -> String) -> Outcome {
-    Ok(match given[0].view() {
+fn unless_null(given: &[Datum], make: impl FnOnce(&str) -> Outcome) -> Outcome {
+    let made = match given[0].view() {
         View::Null => Datum::Borrowed(View::Null),
-        _ => Datum::Made(change(&given[0].text())),
-    })
+        _ => make(&given[0].text())?,
+    };
+    if let Datum::Made(text) | Datum::Mrkdwn(text) = &made {
+        check_length(text.len())?;
+    }
+    Ok(made)
+}
+
+fn on_text(given: &[Datum], change: impl FnOnce(&str) -> String) -> Outcome {
+    unless_null(given, |text| Ok(Datum::Made(change(text))))
+}
+
+fn parse_json(given: &[Datum]) -> Outcome {
+    unless_null(given, |text| Ok(Datum::Parsed(codecs::parse_json(text)?.root().to_value().into())))
+}
+
+fn unbase64(given: &[Datum]) -> Outcome {
+    let not_text = |_| "what it decodes to is not UTF-8 text".to_owned();
+    unless_null(given, |text| String::from_utf8(codecs::unbase64(text)?).map(Datum::Made).map_err(not_text))
 }
 
 fn truncate(given: &[Datum]) -> Outcome {
@@ -110,12 +137,15 @@ fn truncate(given: &[Datum]) -> Outcome {
         .parse()
         .map_err(|_| format!("the length must be a whole number, not {}", given[1].view().to_json()))?;
     let marker = given.get(2).map_or("…".into(), Datum::text);
-    on_text(given, |text| match text.chars().nth(most) {
-        None => text.into(),
-        Some(_) => {
-            text.chars().take(most.saturating_sub(marker.chars().count())).chain(marker.chars()).take(most).collect()
-        }
-    })
+    let marker: String = marker.chars().take(most).collect();
+    let start_of = |text: &str| -> Option<String> {
+        text.chars().nth(most).map(|_| text.chars().take(most - marker.chars().count()).collect())
+    };
+    if let Datum::Mrkdwn(text) = &given[0] {
+        let cut = start_of(text).map(|start| mrkdwn::whole_part(&start).to_owned() + &Escape::Slack.apply(&marker));
+        return Ok(Datum::Mrkdwn(cut.unwrap_or_else(|| text.clone())));
+    }
+    on_text(given, |text| start_of(text).map_or_else(|| text.into(), |start| start + &marker))
 }
 
 fn date(given: &[Datum]) -> Outcome {

@@ -1,23 +1,29 @@
 //! Handlebars templates.
 //!
-//! [`compile`] turns what the `handlebars` crate parsed into [`Part`]s, with every helper and every
+//! [`compile`] turns what the `handlebars` crate parsed into [`Part`]s, with every helper, partial and
 //! `../` resolved, and [`render`] walks those. Helpers take and give plain values, and escaping
 //! happens in the one place where a value is written out. So nothing is escaped twice or not at all.
 
 mod compile;
 mod date;
+mod dialect;
+mod growth;
 mod helpers;
 mod html;
+mod mrkdwn;
 mod render;
 mod syntax;
 
 use std::sync::Arc;
 
-use hookspan_core::Scope;
 use hookspan_core::json::write_text;
+use hookspan_core::{Scope, Uid};
 use serde_json::Value;
 
+pub(crate) use self::compile::check_partial;
 use self::helpers::Helper;
+use self::render::Datum;
+use crate::definitions::Taken;
 use crate::escape::Place;
 use crate::view::View;
 use crate::{Escape, EvalError, SyntaxError};
@@ -31,6 +37,8 @@ struct Compiled {
     source: String,
     parts: Vec<Part>,
     references: Vec<Vec<String>>,
+    taken: Taken,
+    is_steep: bool,
 }
 
 #[derive(Debug)]
@@ -86,13 +94,13 @@ impl Template {
 
     /// Renders text, with each value escaped for where the text is going.
     pub fn render(&self, scope: &Scope, escape: Escape) -> Result<String, EvalError> {
-        render::text(&self.0.parts, scope, Place::Plain(escape))
+        render::text(&self.0, scope, Place::Plain(escape))
     }
 
     /// Renders Slack's `markdown` block, which shows an entity in code as it is spelled. So a value stays as it
     /// is, but for an invisible space after each `<` that could open a mention.
     pub fn render_markdown(&self, scope: &Scope) -> Result<String, EvalError> {
-        render::text(&self.0.parts, scope, Place::Markdown)
+        render::text(&self.0, scope, Place::Markdown)
     }
 
     /// Renders a whole URL, with its values percent-encoded. If the author did not write its start, the first
@@ -101,7 +109,7 @@ impl Template {
         let encoded = self.render(scope, Escape::Url)?;
         // The colon of a value is encoded, so a scheme that is still whole is the author's.
         let has_scheme = encoded.split_once(':').is_some_and(|(scheme, _)| !scheme.contains(['%', '/']));
-        if has_scheme { Ok(encoded) } else { render::text(&self.0.parts, scope, Place::UrlFromValue) }
+        if has_scheme { Ok(encoded) } else { render::text(&self.0, scope, Place::UrlFromValue) }
     }
 
     /// The value itself if the template is exactly one `{{expression}}`, and else the text.
@@ -114,10 +122,12 @@ impl Template {
         let [Part::Value { term, triple }] = &self.0.parts[..] else {
             return self.render(scope, escape).map(Value::String);
         };
-        let mut value = render::value(term, scope, |view| view.to_value())?;
+        let read = |datum: &Datum| (datum.view().to_value(), matches!(datum, Datum::Mrkdwn(_)));
+        let (mut value, is_mrkdwn) = render::value(&self.0, term, scope, read)?;
         match if *triple { escape.opted_out() } else { escape } {
             Escape::None => {}
-            escape => escape_strings(&mut value, escape),
+            Escape::Slack if is_mrkdwn => {}
+            escape => change_strings(&mut value, &|text| escape.apply(text)),
         }
         Ok(value)
     }
@@ -141,13 +151,23 @@ impl Template {
         self.0.references.clone()
     }
 
+    /// Whether its time can grow faster than the size of what it reads, as with a loop in a loop.
+    pub fn is_steep(&self) -> bool {
+        self.0.is_steep
+    }
+
+    /// Changes when a constant or a partial that it uses does. None if it uses none.
+    pub fn definitions_fingerprint(&self) -> Option<Uid> {
+        self.0.taken.fingerprint
+    }
+
     /// Appends [`Template::value`] as JSON.
     pub(crate) fn write_json(&self, scope: &Scope, out: &mut Vec<u8>) -> Result<(), EvalError> {
         match &self.0.parts[..] {
             [Part::Text(text)] => write_text(out, text),
-            [Part::Value { term, .. }] => render::value(term, scope, |view| match view {
+            [Part::Value { term, .. }] => render::value(&self.0, term, scope, |datum| match datum.view() {
                 View::Text(text) => write_text(out, text),
-                _ => drop(serde_json::to_writer(out, &view)),
+                view => drop(serde_json::to_writer(out, &view)),
             })?,
             _ => write_text(out, &self.render(scope, Escape::None)?),
         }
@@ -155,11 +175,11 @@ impl Template {
     }
 }
 
-fn escape_strings(value: &mut Value, escape: Escape) {
+pub(crate) fn change_strings(value: &mut Value, change: &impl Fn(&str) -> String) {
     match value {
-        Value::String(text) => *text = escape.apply(text),
-        Value::Array(items) => items.iter_mut().for_each(|item| escape_strings(item, escape)),
-        Value::Object(fields) => fields.values_mut().for_each(|field| escape_strings(field, escape)),
+        Value::String(text) => *text = change(text),
+        Value::Array(items) => items.iter_mut().for_each(|item| change_strings(item, change)),
+        Value::Object(fields) => fields.values_mut().for_each(|field| change_strings(field, change)),
         _ => {}
     }
 }

@@ -3,9 +3,10 @@
 use std::borrow::Cow;
 
 use hookspan_core::Scope;
+use serde_json::Value;
 
 use super::helpers::Action;
-use super::{Block, Part, Path, Start, Term};
+use super::{Block, Compiled, Part, Path, Start, Term};
 use crate::EvalError;
 use crate::escape::Place;
 use crate::view::{Absent, View};
@@ -18,17 +19,21 @@ pub(super) fn check_length(bytes: usize) -> Result<(), String> {
     if bytes > LONGEST { Err(format!("the rendered text passes the limit of {} MiB", LONGEST >> 20)) } else { Ok(()) }
 }
 
-/// The value of a term: borrowed, or text that a helper made.
+/// The value of a term: borrowed, or what a helper made.
 pub(super) enum Datum<'a> {
     Borrowed(View<'a>),
     Made(String),
+    /// Text that is escaped for Slack already.
+    Mrkdwn(String),
+    Parsed(Box<Value>),
 }
 
 impl Datum<'_> {
     pub fn view(&self) -> View<'_> {
         match self {
             Self::Borrowed(view) => *view,
-            Self::Made(text) => View::Text(text),
+            Self::Made(text) | Self::Mrkdwn(text) => View::Text(text),
+            Self::Parsed(value) => View::from(&**value),
         }
     }
 
@@ -71,14 +76,19 @@ struct Frame<'a> {
     count: usize,
 }
 
-pub(super) fn text(parts: &[Part], scope: &Scope, place: Place) -> Result<String, EvalError> {
+pub(super) fn text(template: &Compiled, scope: &Scope, place: Place) -> Result<String, EvalError> {
     let mut writer = Writer { out: String::with_capacity(96), place, turns: 0 };
-    writer.parts(parts, &Frame::root(scope))?;
+    template.taken.in_scope(scope, |scope| writer.parts(&template.parts, &Frame::root(scope)))?;
     Ok(writer.out)
 }
 
-pub(super) fn value<T>(term: &Term, scope: &Scope, take: impl FnOnce(View) -> T) -> Result<T, EvalError> {
-    Ok(take(Frame::root(scope).required(term)?.view()))
+pub(super) fn value<T>(
+    template: &Compiled,
+    term: &Term,
+    scope: &Scope,
+    take: impl FnOnce(&Datum) -> T,
+) -> Result<T, EvalError> {
+    template.taken.in_scope(scope, |scope| Ok(take(&Frame::root(scope).required(term)?)))
 }
 
 struct Writer {
@@ -94,7 +104,10 @@ impl Writer {
                 Part::Text(text) => self.out.push_str(text),
                 Part::Value { term, triple } => {
                     let place = if *triple { self.place.opted_out() } else { self.place };
-                    place.push(&mut self.out, &frame.required(term)?.text());
+                    match frame.required(term)? {
+                        Datum::Mrkdwn(text) => place.push_mrkdwn(&mut self.out, &text),
+                        datum => place.push(&mut self.out, &datum.text()),
+                    }
                 }
                 Part::Block { kind, term, body, otherwise } => {
                     // An `else` says what to do without the value, so the value is optional.
@@ -127,6 +140,7 @@ impl Writer {
         match kind {
             Block::If | Block::Unless if datum.is_true() != (kind == Block::If) => return Ok(false),
             Block::If | Block::Unless => self.parts(body, frame)?,
+            Block::With if matches!(this, View::Number(_) | View::Count(_)) => self.parts(body, &inner)?,
             Block::With | Block::Each if !datum.is_true() => return Ok(false),
             Block::With => self.parts(body, &inner)?,
             Block::Each if this.is_object() => {
@@ -213,11 +227,14 @@ impl<'a> Frame<'a> {
             }
             Action::Lookup => {
                 let (within, key) = (self.evaluate(&terms[0], is_optional)?, self.evaluate(&terms[1], is_optional)?);
-                let parent = if let Datum::Borrowed(view) = within { view } else { View::Text("") };
-                match parent.get(&key.text()) {
-                    Some(found) => Ok(Datum::Borrowed(found)),
+                let found = match &within {
+                    Datum::Borrowed(view) => view.get(&key.text()).map(Datum::Borrowed),
+                    made => made.view().get(&key.text()).map(|found| Datum::Parsed(found.to_value().into())),
+                };
+                match found {
+                    Some(found) => Ok(found),
                     None if is_optional => Ok(Datum::Borrowed(View::Null)),
-                    None => Err(Fault::Failed(EvalError::missing(&term.to_string(), parent, &key.text()))),
+                    None => Err(Fault::Failed(EvalError::missing(&term.to_string(), within.view(), &key.text()))),
                 }
             }
             Action::Apply(apply) => {
@@ -252,7 +269,7 @@ impl<'a> Frame<'a> {
             Fault::Failed(error) => error,
             Fault::Missing(Path { written, level: 1.., keys, .. }, _)
                 if keys.first().is_some_and(|first| written.starts_with(first))
-                    && self.at(0).this.follow(keys).is_ok() =>
+                    && (keys[0] == "constants" || self.at(0).this.follow(keys).is_ok()) =>
             {
                 EvalError::missing_with(written, &format!("inside #each and #with, write @root.{written}"))
             }

@@ -149,3 +149,120 @@ fn a_macro_at_any_depth_counts_as_a_loop() {
     assert!(!parse("has(data.a) && data.b in [1, 2]").has_loop());
     assert!(parse("data.a || size([data.b.filter(x, x > 1)]) > 0").has_loop());
 }
+
+#[test]
+fn a_duration_is_read_whole_or_refused() {
+    assert_hold(&[
+        "duration('1h 30m') == duration('90m') && duration('1h30m') == duration('5400s')",
+        "duration('5min') == duration('300s') && duration('1 hour 1 sec') == duration('3601s')",
+        "duration('-1.5h') == duration('-90m') && duration('0') == duration(duration('0s'))",
+    ]);
+    for text in ["1month", "1h30", "1h and 5m", "1d", "1.2.3s", ""] {
+        let (fixed, made) = (format!("duration('{text}')"), format!("duration('{text}' + '') > duration('0s')"));
+        assert!(Expression::parse(&fixed).unwrap_err().message.contains("is not a duration"), "{text}");
+        assert!(test(&made).unwrap_err().message.contains("is not a duration"), "{text}");
+    }
+}
+
+#[test]
+fn values_can_be_named_parsed_and_encoded() {
+    assert_hold(&[
+        "cel.bind(n, data.count + 1, cel.bind(m, n * n, m == 9 && data.tags.all(t, size(t) < n)))",
+        "cel.bind(data, data.owner, data.name == 'Ada')",
+        "data.rows.all(r, cel.bind(z, r.z, z > 1))",
+        "base64.encode(data.title) == 'UGxhbg==' && string(base64.decode('UGxhbg')) == 'Plan'",
+        "parse_json(base64.decode('eyJhIjpbMV19')).a[0] == 1",
+    ]);
+    let parsed = parse(r#"parse_json('{"z":1.50,"a":[{"b":null}]}')"#).value(&Scope::default()).unwrap();
+    assert_eq!(parsed.to_string(), r#"{"z":1.50,"a":[{"b":null}]}"#);
+    assert_refused(
+        |source| test(source).err(),
+        &[
+            ("parse_json(data.title)", "not JSON"),
+            ("base64.decode('*')", "not base64"),
+            ("base64.encode(1)", "needs text"),
+        ],
+    );
+    assert_refused(|source| Expression::parse(source).err(), &[("cel.bind(1, 2, 3)", "takes a name")]);
+}
+
+#[test]
+fn an_index_finds_what_a_search_would() {
+    assert_hold(&[
+        "[1, 1.0, 1u, -0.0, 'a', null, true, [1.0], {'id': 7.0, 'name': 'Ada'}].all(x, x in [0, 1, 'a', null, true, [1], data.owner])",
+        "![2, '1', false, [2], {'id': 7}].exists(x, x in [0, 1, 'a', null, true, [1], data.owner])",
+        "[2, 1, 2.0, 'a', 1u].distinct() == [2, 1, 'a'] && data.tags.reverse().sort() == data.tags",
+    ]);
+}
+
+#[test]
+fn a_part_that_is_taken_out_of_a_loop_fails_only_if_a_turn_reads_it() {
+    assert_hold(&[
+        "[].all(x, x in data.lost)",
+        "data.tags.all(t, t != '' || 1 / 0 > data.lost)",
+        "data.tags.map(t, 1) == [1, 1]",
+    ]);
+    assert_refused(
+        |source| test(source).err(),
+        &[
+            ("data.tags.all(t, t in data.tgas.map(u, u + data.title))", "data.tgas is missing"),
+            ("data.tags.all(t, 1 / 0 > 1)", "by zero"),
+        ],
+    );
+}
+
+/// At this size, quadratic time is billions of steps: many minutes, where linear time is a fraction of a second.
+#[test]
+fn a_look_up_in_a_loop_takes_linear_time() {
+    let stock: Vec<_> = (0..50_000).map(|n| format!("sku-{n}")).collect();
+    let lines: Vec<_> = stock.iter().enumerate().map(|(n, sku)| json!({"sku": sku, "n": n})).collect();
+    let prices: Value = stock.iter().map(|sku| (sku, 1)).collect();
+    let event = event(&json!({"lines": lines, "stock": stock, "prices": prices, "text": stock.join(" ")}).to_string());
+    let (scope, began) = (Scope::of(&event), std::time::Instant::now());
+    for source in [
+        "data.lines.all(l, l.sku in data.stock && l.sku in data.prices)",
+        "data.lines.all(l, data.stock[l.n] == l.sku && data.prices[l.sku] == 1)",
+        "data.lines.all(l, l.n < size(data.stock) && l.n < size(data.text.upperAscii()))",
+        "data.stock.all(s, s in data.lines.map(l, l.sku))",
+        "cel.bind(skus, data.lines.map(l, l.sku), data.stock.all(s, s in skus))",
+        "[data].all(d, d.lines.all(l, l.sku in d.?stock.orValue([])))",
+        "size(data.stock.distinct()) == size(data.stock.map(s, data.prices))",
+    ] {
+        assert_eq!(parse(source).test(&scope), Ok(true), "{source}");
+    }
+    assert_eq!(parse("item.sku in data.stock").test_each(&scope, "item", &lines), vec![Ok(true); lines.len()]);
+    assert!(began.elapsed().as_secs() < 120);
+}
+
+#[test]
+fn testing_each_item_at_once_agrees_with_testing_them_one_by_one() {
+    let (event, items) = (event(DOC), [json!({"tags": ["a"]}), json!({"tags": ["c", "a"]}), json!({}), json!(1)]);
+    for source in
+        ["item.tags.all(t, t in data.tags && t in item.tags)", "has(item.tags) || data.lost", "data.count", "true"]
+    {
+        let (condition, scope) = (parse(source), Scope::of(&event));
+        let singly = items.iter().map(|item| condition.test(&Scope { extra: &[("item", item)], ..scope }));
+        assert_eq!(condition.test_each(&scope, "item", &items), Vec::from_iter(singly), "{source}");
+    }
+}
+
+#[test]
+fn only_what_can_outgrow_its_input_is_steep() {
+    let conditions = [
+        "data.a.exists(x, x.b == 'c')",
+        "data.a.matches('b')",
+        "data.a.all(x, x.b.all(y, y))",
+        "data.a.all(x, data.b.contains(x))",
+    ];
+    assert_eq!(conditions.map(|source| parse(source).is_steep()), [false, false, true, true]);
+    let templates = [
+        "{{#each data}}{{a}}{{/each}}",
+        "{{join data ','}}",
+        "{{#each data}}{{len ../data}}{{/each}}",
+        "{{join data.a data.b}}",
+    ];
+    assert_eq!(
+        templates.map(|source| hookspan_template::Template::parse(source).unwrap().is_steep()),
+        [false, false, true, true]
+    );
+}

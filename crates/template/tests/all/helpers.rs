@@ -71,3 +71,43 @@ fn strip_html_leaves_the_readable_text() {
         assert_renders(&json!(html).to_string(), &[("{{strip_html data}}", expected)]);
     }
 }
+
+#[test]
+fn date_reads_the_times_of_each_sender() {
+    for time in [
+        "\"2026-03-01 12:00:00 UTC\"",
+        "\"2026-03-01 13:00:00 +0100\"",
+        "\"2026-03-01 13:00:00.5 +0100 CET\"",
+        "\"2026-03-01T07:00:00-05:00\"",
+        "\"2026-03-01T13:00:00.000+0100\"",
+        "\"2026-03-01T12:00:00.123456789Z\"",
+        "\"1772366400.000200\"",
+        "1772366400",
+        "1772366400000",
+    ] {
+        assert_renders(time, &[("{{date data}}", "2026-03-01 12:00 UTC")]);
+    }
+}
+
+#[test]
+fn json_base64_and_urls_are_encoded_and_decoded() {
+    let data = r#"{"text":"é?>>","json":"{\"b\":[1.50,2],\"a\":null}","none":null}"#;
+    assert_renders(
+        data,
+        &[
+            ("{{parse_json data.json}}", r#"{"b":[1.50,2],"a":null}"#),
+            ("{{#each (lookup (parse_json data.json) 'b')}}{{.}};{{/each}}", "1.50;2;"),
+            ("{{base64 data.text}} {{unbase64 'w6k/Pj4='}} {{unbase64 'w6k_Pj4'}}", "w6k/Pj4= é?>> é?>>"),
+            ("{{urlencode data.text}}", "%C3%A9%3F%3E%3E"),
+            ("{{default (parse_json data.none) (unbase64 data.none) (mrkdwn data.none) 'none'}}", "none"),
+        ],
+    );
+    crate::assert_refused(
+        |source| crate::try_render(source, data, hookspan_template::Escape::None).err(),
+        &[
+            ("{{parse_json data.text}}", "not JSON"),
+            ("{{unbase64 data.text}}", "not base64"),
+            ("{{unbase64 '/w=='}}", "not UTF-8"),
+        ],
+    );
+}

@@ -1,7 +1,9 @@
 //! The crate's tests, through its public interface. They are one program so that they link once.
 
 mod conditions;
+mod definitions;
 mod helpers;
+mod mrkdwn;
 mod properties;
 mod templates;
 

@@ -118,7 +118,8 @@ fn what_could_never_render_is_refused_at_load() {
             ("{{truncate data.x length=3}}", "no named argument length="),
             ("{{date data.x \"%Y\" \"Mars/Base\"}}", "no time zone \"Mars/Base\""),
             ("{{date data.x \"YYYY-MM-DD\"}}", "no strftime field"),
-            ("{{> footer}}", "no partials"),
+            ("{{> footer}}", "no template is named \"footer\""),
+            ("{{#> footer}}x{{/footer}}", "no partial blocks"),
             ("{{#iff a}}{{/iff}}", "no block #iff; did you mean \"#if\"?"),
             ("{{#if a b}}{{/if}}", "#if takes 1 argument"),
             ("{{#if a}}x", "{{#if}} is never closed"),
@@ -231,6 +232,21 @@ fn an_event_cannot_make_a_template_grow_without_end() {
             ("{{replace data.text \"a\" data.text}}", "limit of 32 MiB"),
             ("{{#each data.list}}{{#each ../data.list}}{{@root.data.text}}{{/each}}{{/each}}", "limit of 32 MiB"),
             ("{{#each data.list}}{{#each ../data.list}}{{/each}}{{/each}}", "limit of 1000000 items"),
+        ],
+    );
+}
+
+#[test]
+fn zero_a_dot_and_a_trimming_comment_read_as_in_handlebars() {
+    assert_renders(
+        r#"{"left":0,"tags":["a","b"],"a b":{".":1}}"#,
+        &[
+            ("{{#with data.left}}{{this}} left{{else}}none{{/with}}", "0 left"),
+            ("{{#each data.tags}}{{.}}{{ upper . }}{{{.}}}{{~.~}}{{/each}}", "aAaabBbb"),
+            ("{{#with data.left}}{{#each @root.data.tags}}{{..}}{{/each}}{{/with}}", "00"),
+            (r#"{{join data.tags " . "}} . \{{.}} {{data.[a b].[.]}}"#, "a . b . {{.}} 1"),
+            ("a {{! note ~}} \n b", "a b"),
+            ("a \n{{~! note }} b {{~!-- }} --~}} c {{! it's kept }} d", "a bc  d"),
         ],
     );
 }
