@@ -72,6 +72,7 @@ pipelines:
   p:
     from: hook
     when: data.workspace == "\${NO_WORKSPACE}" && data.count > \${NO_LIMIT}
+    order_by: "{{data.id}}"
     debounce: \${NO_WAIT}
     concurrency: \${NO_COUNT}
     steps: [{type: http, connection: api, method: "\${NO_METHOD}", path: "\${NO_PATH}"}]

@@ -26,7 +26,7 @@ const PLACES = {
 };
 
 for (const [place, { source, pipeline, step = log }] of Object.entries(PLACES)) {
-  test(`webhooks, /healthz and other pipelines go on during ${place}`, async (t) => {
+  test(`webhooks, /healthz, other pipelines and reloads go on during ${place}`, async (t) => {
     const sink = await startSink(t);
     const webhook = { type: "webhook", verify: "none" };
     const config = {
@@ -46,6 +46,9 @@ for (const [place, { source, pipeline, step = log }] of Object.entries(PLACES)) 
     assert.equal((await bridge.admin("/healthz")).status, 200);
     assert.equal((await bridge.post("other", { n: [1], large: "x".repeat(200_000) })).status, 200);
     await sink.received(1, ({ path }) => path === "/other");
+    bridge.configure({ ...config, pipelines: { ...config.pipelines, added: { from: "other", steps: [log] } } });
+    bridge.signal("SIGHUP");
+    await bridge.logged(/reloaded/);
     assert.ok(!(await bridge.metric("hookspan_deliveries_total", { pipeline: "slow" })));
     await bridge.kill();
   });

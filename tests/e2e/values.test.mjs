@@ -154,7 +154,7 @@ test("an edit of only a constant or a partial reaches sources, conditions, steps
 
 test("mrkdwn makes no mention of any CommonMark example, nor of one with mentions in it", async (t) => {
   const sink = await startSink(t);
-  const config = { connections, sources, pipelines: { p: { from: "in", steps: [{ type: "http", connection: "sink", text: "{{#each data}}{{mrkdwn .}}␞{{/each}}" }] } } };
+  const config = { connections, sources, pipelines: { p: { from: "in", steps: [{ type: "http", connection: "sink", body: "{{#each data}}{{mrkdwn .}}␞{{/each}}" }] } } };
   const bridge = await startBridge(t, { config, env: { SINK: sink.url } });
   const examples = spec.tests.map(({ markdown }) => markdown.replaceAll("→", "\t"));
   assert.ok(examples.length > 600);

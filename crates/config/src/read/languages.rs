@@ -23,7 +23,12 @@ fn compile_template(source: &str) -> Compiled {
 
 fn compile_expression(source: &str) -> Compiled {
     let cel = Expression::parse(source)?;
-    Ok((cel.references(), Usage { is_steep: cel.is_steep(), definitions: cel.definitions_fingerprint() }))
+    // The size of a reply is not known when the step begins.
+    let walks_a_reply = cel.has_loop() && cel.references().iter().any(|path| path[0] == "reply");
+    Ok((
+        cel.references(),
+        Usage { is_steep: cel.is_steep() || walks_a_reply, definitions: cel.definitions_fingerprint() },
+    ))
 }
 
 impl Reader<'_> {

@@ -116,7 +116,8 @@ fn build(node: &Node, context: &Context, d: &mut Diagnostics) -> Option<Arc<Sour
     let mut reads =
         config.split.iter().flat_map(Expression::references).chain(respond.iter().flat_map(AnswerTemplate::references));
     // Each item of a split may go through the whole payload again.
-    let is_steep = d.has_read_steep() || (config.split.is_some() && config.event.reads("payload"));
+    let is_steep = d.has_read_steep()
+        || config.split.as_ref().is_some_and(|split| split.has_loop() || config.event.reads("payload"));
     let plain = Webhook::new(verifier, Sender::Other(scheme, tolerance), config.event);
     let reads_head =
         plain.reads_head || reads.any(|path| path.first().is_none_or(|root| Head::NAMES.contains(&root.as_str())));

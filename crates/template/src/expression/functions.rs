@@ -8,7 +8,7 @@ use cel::common::types::{CelBytes, CelDouble, CelInt, CelList, CelString, CelUIn
 use cel::common::value::{CowVal, Val};
 use cel::{Context, Env, ExecutionError, extensions};
 
-use super::{duration, list, values};
+use super::{budget, duration, list, values};
 use crate::codecs;
 
 /// CEL refuses `1.5 * 2`, but JSON has one kind of number, and a price of 2 arrives as an int. So
@@ -27,7 +27,7 @@ pub(super) const OURS: char = '@';
 pub(super) const SHARE: &str = "@share";
 
 /// The functions of one argument.
-const OWN: [(&str, Function); 5] = [
+const OWN: [(&str, Function); 6] = [
     ("parse_json", |given| {
         let parsed = text_of(&*given[0]).and_then(codecs::parse_json).map_err(failed("parse_json"))?;
         Ok(CowVal::Owned(values::to_owned_cel(parsed.root())))
@@ -40,6 +40,7 @@ const OWN: [(&str, Function); 5] = [
         let bytes = text_of(&*given[0]).and_then(codecs::unbase64).map_err(failed("base64.decode"))?;
         Ok(CowVal::owned(CelBytes::from(bytes)))
     }),
+    (budget::KEEP, budget::keep),
     ("@duration", whole_duration),
     (SHARE, |mut given| Ok(CowVal::Owned(list::shared(given.remove(0).into_owned())))),
 ];

@@ -1,5 +1,6 @@
 //! A CEL list that is free to copy, and in which `in` takes constant time.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use cel::ExecutionError;
 use cel::common::traits::{Adder, Container, Indexer, Iterable, Sizer, Zeroer};
-use cel::common::types::{CelBool, CelList, CelMap, CelString, Type};
+use cel::common::types::{CelBool, CelList, CelMap, CelString, CelTimestamp, Type};
 use cel::common::value::{Builtin, BuiltinRef, CowVal, Val};
 
 use super::functions::as_double;
@@ -31,9 +32,13 @@ impl<'a> FromIterator<Box<dyn Val + 'a>> for List<'a> {
     }
 }
 
+/// What a [`List`] is known by, since a value that borrows cannot be downcast.
+struct IsShared;
+
 /// Makes a [`List`] of a list that CEL has made, and leaves anything else as it is.
 pub(super) fn shared<'a>(value: Box<dyn Val + 'a>) -> Box<dyn Val + 'a> {
-    match value.downcast_ref::<CelList>() {
+    let is_shared = value.as_any().is_some_and(<dyn Any>::is::<IsShared>);
+    match value.downcast_ref::<CelList>().filter(|_| !is_shared) {
         Some(list) => Box::new(list.inner().iter().cloned().collect::<List>()),
         None => value,
     }
@@ -73,6 +78,8 @@ fn hash(hasher: &RandomState, value: &dyn Val) -> u64 {
     } else if let Some(number) = as_double(value) {
         // Adding zero makes -0 into 0.
         hasher.hash_one((number + 0.0).to_bits())
+    } else if let Some(time) = value.downcast_ref::<CelTimestamp>() {
+        hasher.hash_one(time.inner())
     } else if let Some(list) = value.downcast_ref::<CelList>() {
         list.inner().iter().fold(1, |so_far, item| hasher.hash_one((so_far, hash(hasher, &**item))))
     } else if let Some(map) = value.downcast_ref::<CelMap>() {
@@ -110,6 +117,10 @@ macro_rules! as_the_items {
 impl Val for List<'_> {
     typed_as!(CelList::cel_type());
     as_the_items!(as_adder: Adder, as_indexer: Indexer, as_iterable: Iterable);
+
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(&IsShared)
+    }
 
     fn as_builtin<'b, 'v>(&'b self) -> BuiltinRef<'b, 'v>
     where

@@ -3,7 +3,7 @@
 use cel::IdedExpr;
 use cel::common::ast::{ComprehensionExpr, EntryExpr, Expr, operators};
 
-use super::SLOT;
+use super::{SLOT, budget};
 
 /// An expression whose repeated parts have been replaced by variables.
 #[derive(Debug)]
@@ -38,12 +38,13 @@ struct Hoister<'a> {
 
 impl Hoister<'_> {
     fn visit(&mut self, node: &mut IdedExpr, repeats: bool) {
-        let is_cheap = match &node.expr {
+        let stays = match &node.expr {
             Expr::Literal(_) => true,
             Expr::Ident(name) => !name.starts_with(SLOT),
+            Expr::Call(call) => call.func_name == budget::KEEP,
             _ => false,
         };
-        if repeats && !is_cheap && !reads_any(node, &self.varying) {
+        if repeats && !stays && !reads_any(node, &self.varying) {
             self.visit(node, false);
             let name = format!("{SLOT}{}{}", self.prefix, self.once.len());
             let part = std::mem::replace(node, IdedExpr { id: node.id, expr: Expr::Ident(name.clone()) });
@@ -115,9 +116,11 @@ pub(super) fn is_steep(node: &mut IdedExpr, own: Option<&[String]>) -> bool {
                 || [&mut fold.loop_step, &mut fold.result].into_iter().any(|part| is_steep(part, Some(&inner)));
         }
         // A pattern that is left in the tree is compiled at each call.
-        Expr::Call(call) if call.func_name == "matches" => return true,
+        Expr::Call(call) if call.func_name == "matches" && own.is_some() => return true,
+        // Items can be chosen to share a hash, as whole numbers that round to one double do.
+        Expr::Call(call) if call.func_name == "@distinct" => return true,
         Expr::Call(call)
-            if matches!(&*call.func_name, "replace" | "join" | "indexOf" | "lastIndexOf" | "format")
+            if matches!(&*call.func_name, "matches" | "replace" | "join" | "indexOf" | "lastIndexOf" | "format")
                 && call.args.iter().any(|argument| !matches!(argument.expr, Expr::Literal(_))) =>
         {
             return true;

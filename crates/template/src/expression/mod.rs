@@ -5,6 +5,7 @@
 //! borrowed scope and only the value at its end is handed over. Then [`loops`] takes out of each loop
 //! what does not change in it.
 
+mod budget;
 mod duration;
 mod functions;
 mod list;
@@ -204,6 +205,7 @@ impl Expression {
 
     /// A fault in the interpreter should cost one event, and not the pipeline's task.
     fn guarded<T>(&self, evaluate: impl FnOnce() -> T) -> Result<T, EvalError> {
+        budget::renew();
         catch_unwind(AssertUnwindSafe(evaluate))
             .map_err(|_| EvalError::new(format_args!("`{}` cannot be evaluated", self.source())))
     }

@@ -3,7 +3,7 @@
 use cel::common::ast::{CallExpr, ComprehensionExpr, EntryExpr, Expr, ListExpr, LiteralValue, SourceInfo, operators};
 use cel::{Context, IdedExpr};
 
-use super::{Read, SLOT, Slot, functions, syntax};
+use super::{Read, SLOT, Slot, budget, functions, syntax};
 use crate::SyntaxError;
 use crate::error::closest;
 use crate::literal::expand;
@@ -184,6 +184,14 @@ fn prepare(call: &mut CallExpr) -> Result<(), SyntaxError> {
         && !appends
     {
         call.func_name = (*name).into();
+    }
+    if let [IdedExpr { expr: Expr::Ident(list), .. }, IdedExpr { expr: Expr::List(added), .. }] = &mut call.args[..]
+        && list == "@result"
+    {
+        for item in &mut added.elements {
+            let args = vec![std::mem::take(item)];
+            item.expr = Expr::Call(CallExpr { func_name: budget::KEEP.into(), target: None, args });
+        }
     }
     let name = &call.func_name;
     if !name.starts_with(char::is_alphabetic) {

@@ -211,10 +211,10 @@ fn a_part_that_is_taken_out_of_a_loop_fails_only_if_a_turn_reads_it() {
     );
 }
 
-/// At this size, quadratic time is billions of steps: many minutes, where linear time is a fraction of a second.
+/// At this size, quadratic time is many minutes in a debug build, and linear time a few seconds.
 #[test]
 fn a_look_up_in_a_loop_takes_linear_time() {
-    let stock: Vec<_> = (0..50_000).map(|n| format!("sku-{n}")).collect();
+    let stock: Vec<_> = (0..20_000).map(|n| format!("sku-{n}")).collect();
     let lines: Vec<_> = stock.iter().enumerate().map(|(n, sku)| json!({"sku": sku, "n": n})).collect();
     let prices: Value = stock.iter().map(|sku| (sku, 1)).collect();
     let event = event(&json!({"lines": lines, "stock": stock, "prices": prices, "text": stock.join(" ")}).to_string());
@@ -230,7 +230,9 @@ fn a_look_up_in_a_loop_takes_linear_time() {
     ] {
         assert_eq!(parse(source).test(&scope), Ok(true), "{source}");
     }
-    assert_eq!(parse("item.sku in data.stock").test_each(&scope, "item", &lines), vec![Ok(true); lines.len()]);
+    for source in ["item.sku in data.stock", "[item.sku].all(s, s in data.stock)"] {
+        assert!(parse(source).test_each(&scope, "item", &lines) == vec![Ok(true); lines.len()], "{source}");
+    }
     assert!(began.elapsed().as_secs() < 120);
 }
 
@@ -265,4 +267,16 @@ fn only_what_can_outgrow_its_input_is_steep() {
         templates.map(|source| hookspan_template::Template::parse(source).unwrap().is_steep()),
         [false, false, true, true]
     );
+}
+
+#[test]
+fn lists_that_would_fill_the_memory_are_refused_and_the_next_evaluation_starts_afresh() {
+    let event = event(&json!({"n": Vec::from_iter(0..4000), "text": "x".repeat(100_000)}).to_string());
+    for source in
+        ["data.n.map(a, data.n)", "data.n.map(a, data.text)", "data.n.map(a, data.n.map(b, a > b ? '' : data.text))"]
+    {
+        let error = parse(source).value(&Scope::of(&event)).unwrap_err();
+        assert!(error.message.contains("limit of 256 MiB"), "{source}: {error}");
+        assert_hold(&["data.tags.map(t, t) == data.tags"]);
+    }
 }
