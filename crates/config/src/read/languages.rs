@@ -34,7 +34,7 @@ fn compile_expression(source: &str) -> Compiled {
 impl Reader<'_> {
     pub fn template<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         self.text("text")?;
-        let source = self.checked(self.node, compile_template).filter(|_| !self.is_stand_in());
+        let source = self.checked_template(self.node).filter(|_| !self.is_stand_in());
         Self::newtype(source.as_deref().unwrap_or(STAND_IN), visitor)
     }
 
@@ -45,7 +45,7 @@ impl Reader<'_> {
     }
 
     pub fn tree<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let json = self.node.json_with(&|node, scalar| match self.checked(node, compile_template) {
+        let json = self.node.json_with(&|node, scalar| match self.checked_template(node) {
             Some(_) if scalar.plain => scalar.typed(),
             Some(source) if !self.is_stand_in() => source.into(),
             _ => Value::from(STAND_IN),
@@ -53,17 +53,24 @@ impl Reader<'_> {
         visitor.visit_newtype_struct(json).map_err(Error::custom)
     }
 
+    fn checked_template(self, node: &Node) -> Option<String> {
+        let has_tag = |text: &str| text.split_once("{{").is_some_and(|(_, rest)| rest.contains("}}"));
+        if let Content::Scalar(scalar) = &node.content
+            && scalar.inserted.iter().any(|at| has_tag(&scalar.text[at.clone()]))
+        {
+            let mut d = self.findings.diagnostics.borrow_mut();
+            d.warning(&node.position, "what ${...} inserts here holds {{…}}, which stays as it is written").help(
+                "to use a file as a template, write `card: ${file:card.hbs}` under `templates:`, and \"{{> card}}\" here",
+            );
+        }
+        self.checked(node, compile_template)
+    }
+
     /// The node's source text, if it compiles.
     fn checked(self, node: &Node, compile: impl Fn(&str) -> Compiled) -> Option<String> {
         let Content::Scalar(scalar) = &node.content else { return None };
         let source = scalar.source();
         let mut d = self.findings.diagnostics.borrow_mut();
-        let looks_like_a_template = |text: &str| text.split_once("{{").is_some_and(|(_, rest)| rest.contains("}}"));
-        if scalar.inserted.iter().any(|at| looks_like_a_template(&scalar.text[at.clone()])) {
-            d.warning(&node.position, "what ${...} inserts here holds {{…}}, which stays as it is written").help(
-                "to use a file as a template, write `card: ${file:card.hbs}` under `templates:`, and \"{{> card}}\" here",
-            );
-        }
         match compile(&source) {
             Ok((paths, usage)) => {
                 d.usage.add(usage);

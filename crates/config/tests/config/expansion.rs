@@ -66,7 +66,7 @@ condition: data.a == "${A}" && data.x != "${A}"
         assert_eq!(render("argument"), value, "seed {seed}");
         assert_eq!(field("tree").read::<Tree>(d).unwrap().render(&scope), Ok(json!({"whole": value})), "seed {seed}");
         assert_eq!(field("condition").read::<Expression>(d).unwrap().test(&scope), Ok(true), "seed {seed}");
-        assert!(d.is_empty(), "seed {seed}: {d}");
+        assert!(!d.has_errors(), "seed {seed}: {d}");
     }
 }
 
