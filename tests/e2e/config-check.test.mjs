@@ -72,6 +72,7 @@ pipelines:
   p:
     from: hook
     when: data.workspace == "\${NO_WORKSPACE}" && data.count > \${NO_LIMIT}
+    order_by: "{{data.id}}"
     debounce: \${NO_WAIT}
     concurrency: \${NO_COUNT}
     steps: [{type: http, connection: api, method: "\${NO_METHOD}", path: "\${NO_PATH}"}]
@@ -125,4 +126,19 @@ test("a wrong path, an empty folder and an empty file are errors", async (t) => 
     assert.equal(code, 1);
     assert.match(stderr, message);
   }
+});
+
+test("a file that is inserted where a template was meant draws a warning, whose remedy works", async (t) => {
+  const files = (message, templates) => ({
+    "base.yaml": BASE,
+    "card.hbs": "Hello {{data.name}}\n",
+    "case.yaml": {
+      templates,
+      pipelines: { p: { from: "repo", steps: [{ type: "log", message }] } },
+      tests: [{ name: "greets", pipeline: "p", payload: { name: "Ada" }, expect: { logs: ["Hello Ada"] } }],
+    },
+  });
+  assert.match((await check(t, files("${file:card.hbs}"))).stderr, /warning: .*stays as it is written[^]*under `templates:`/);
+  const mended = await hookspan(["test", "."], { cwd: tempDir(t, files("{{> card}}", { card: "${file:card.hbs}" })), check: true });
+  assert.doesNotMatch(mended.output, /warning/);
 });

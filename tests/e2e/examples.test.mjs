@@ -165,6 +165,33 @@ test("pull-requests reminds of the one with no review, and lists the merged at n
   assert.deepEqual(await until(() => said()[1]), ["#dev", "Merged:\n• c"]);
 });
 
+test("team-channels posts one card from two pipelines, each in its team's channel", async (t) => {
+  const { bridge, delivered, said } = await startExample(t, "team-channels");
+  const issue = { title: "Q&A", html_url: "https://example.com/7", body: "See [this & that](https://example.com/?a=1&b=2), <!channel>" };
+  await postAsGithub(bridge, "issues", { action: "opened", repository: { name: "web" }, issue });
+  await delivered(1);
+  await postAsGithub(bridge, "issues", { action: "closed", repository: { name: "docs" }, issue });
+  await delivered(2);
+  const card = "*<https://example.com/7|Q&amp;A>*";
+  assert.deepEqual(said(), [
+    ["#web", `New: ${card} in web\nSee <https://example.com/?a=1&amp;b=2|this &amp; that>, &lt;!channel&gt;`],
+    ["#triage", `Closed: ${card} in docs`],
+  ]);
+});
+
+test("element-tickets makes one ticket for a note, and updates it after a restart", async (t) => {
+  const tracker = await startSink(t, { json: { id: 41 } });
+  const local = ({ connections }) => Object.assign(connections.tracker, { url: tracker.url, token: "a-token" });
+  const { bridge, delivered } = await startExample(t, "element-tickets", local);
+  const send = (type, text) => bridge.post(`board/${BOARD_SECRET}`, { workspace_id: WORKSPACE_ID, event: { id: type, type }, note: { id: "n1", text } });
+  await send("CREATE_NOTE", "Ship");
+  await delivered(1);
+  await bridge.restart();
+  await send("UPDATE_NOTE", "Ship it");
+  const calls = (await tracker.received(2)).map(({ method, path, json }) => [method, path, json.title]);
+  assert.deepEqual(calls, [["POST", "/tickets", "Ship"], ["PATCH", "/tickets/41", "Ship it"]]);
+});
+
 test("quickstart-slack needs only the address of an incoming webhook", async (t) => {
   const slack = await startSlack(t);
   const bridge = await newBridge(t, { paths: [path.join(EXAMPLES, "quickstart-slack")], env: { SLACK_WEBHOOK_URL: slack.webhookUrl } });

@@ -6,6 +6,7 @@
 //! made-up reply, so that later steps still render in a dry run.
 
 mod bluescape;
+mod compute;
 mod conditions;
 mod cycle;
 mod graphql;
@@ -14,6 +15,7 @@ mod log;
 mod publish;
 mod settings;
 mod slack;
+mod store;
 
 use std::sync::Arc;
 
@@ -43,6 +45,10 @@ pub const KINDS: &[Kind<Context, Arc<dyn Step>>] = &[
     kind::<publish::NatsPublish>("nats.publish"),
     kind::<publish::AmqpPublish>("amqp.publish"),
     kind::<log::LogStep>("log"),
+    kind::<compute::Compute>("compute"),
+    kind::<store::StoreGet>("store.get"),
+    kind::<store::StoreSet>("store.set"),
+    kind::<store::StoreDelete>("store.delete"),
 ];
 
 /// The settings of a step type, as written. Their doc comments become the configuration reference.

@@ -20,6 +20,9 @@ use crate::{Hook, HookAction, HookError, Source, SourceStatus, ingress};
 /// A replica that has waited this long for a lease is a standby.
 const STANDBY_AFTER: Duration = Duration::from_secs(3);
 
+/// Nothing can interrupt an evaluation, and one that does not end must not hold up a reload.
+const STOP_PATIENCE: Duration = Duration::from_secs(15);
+
 /// What sources need from the process that runs them.
 pub struct Options {
     pub intake: Arc<dyn Intake>,
@@ -92,7 +95,9 @@ impl Sources {
         });
         if let Some(lease) = source.lease_name() {
             let (owner, options, ingress_up) = (running.clone(), self.options.clone(), self.ingress_up.clone());
-            running.task.spawn(async move { owner.compete(&lease, &options, &ingress_up).await });
+            running.task.spawn(hookspan_core::aside::movable(async move {
+                owner.compete(&lease, &options, &ingress_up).await
+            }));
         }
         running.task.close();
         running
@@ -155,7 +160,9 @@ impl Sources {
 async fn stop_all(sources: &[Arc<Running>]) {
     sources.iter().for_each(|running| running.stop.cancel());
     for running in sources {
-        running.task.wait().await;
+        if tokio::time::timeout(STOP_PATIENCE, running.task.wait()).await.is_err() {
+            tracing::warn!(source = running.source.name(), "it is still busy, and keeps its lease until it is done");
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use hookspan_core::aside::movable;
 use tokio::task::JoinError;
 
 use super::session::Session;
@@ -28,7 +29,7 @@ impl Session<'_> {
                 self.finished.push(key);
             } else {
                 let unsaved = self.carried.unsaved.remove(&uid);
-                self.carried.attempts.spawn(Attempt { context: self.context.clone(), turn, unsaved }.run());
+                self.carried.attempts.spawn(movable(Attempt { context: self.context.clone(), turn, unsaved }.run()));
             }
         }
     }

@@ -47,7 +47,7 @@ impl Reach<'_> {
     }
 
     fn names(&self, setting: &str) -> Vec<&'static str> {
-        let mut names = vec!["data", "event"];
+        let mut names = vec!["data", "event", "constants"];
         match self {
             Self::Source { is_poll: true } => names.extend(["reply", "cursor"]),
             Self::Source { is_poll: false } => names.extend(["headers", "payload", "query", "method"]),

@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use hookspan_config::{Diagnostics, Kind, Node};
+use hookspan_core::aside::Lane;
 use hookspan_core::{Attributes, Backoff, Cause, Event, Failure, Lease, Uid};
 use http::HeaderMap;
 use schemars::JsonSchema;
@@ -43,6 +44,11 @@ pub trait Feed: Send + Sync {
     /// Tells apart the things that it may read, where each has a position of its own.
     fn stream(&self) -> Uid {
         Uid(0)
+    }
+
+    /// Whether all its work is done away from the shared thread. If not, it moves what may take long itself.
+    fn works_aside(&self) -> bool {
+        true
     }
 
     /// The `type` of an event that is only being tried out.
@@ -124,9 +130,10 @@ impl Runner {
             // A feed that watches the time itself has the first word.
             sleep(FINISH + Duration::from_millis(100)).await;
         };
+        let lane = Lane::default();
         tokio::select! {
             biased;
-            () = self.persist(&outlet) => {}
+            () = lane.run(self.feed.works_aside(), self.persist(&outlet)) => {}
             () = out_of_time => {}
             () = bookmark.follow(&mut to_save) => {}
         }

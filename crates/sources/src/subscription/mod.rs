@@ -44,6 +44,10 @@ impl Feed for Subscription {
         self.stream
     }
 
+    fn works_aside(&self) -> bool {
+        false
+    }
+
     fn usual_type(&self) -> &str {
         self.document.root_name()
     }
