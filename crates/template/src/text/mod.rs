@@ -114,7 +114,7 @@ impl Template {
 
     /// Renders a NATS subject. In a value, each dot, wildcard and space becomes `_`.
     pub fn render_subject(&self, scope: &Scope) -> Result<String, EvalError> {
-        render::text(&self.0.parts, scope, Place::Subject)
+        render::text(&self.0, scope, Place::Subject)
     }
 
     /// The value itself if the template is exactly one `{{expression}}`, and else the text.
