@@ -77,12 +77,13 @@ describe("under a memory cap", { concurrency: 2 }, () => {
     for (const answer of answers) assert.match(answer, /^HTTP\/1.1 408[^]*10s \(--request-timeout\)/);
   });
 
-  test("a reply past the limit is a dead letter, on a hundred keys at once", async (t) => {
-    const { bridge, sink, flood, stillDelivers } = await capped(t);
+  test("a reply past the limit is left unread, on a hundred keys at once", async (t) => {
+    const { bridge, sink, flood, ended, stillDelivers } = await capped(t);
     const body = Buffer.alloc(11 * MIB, " ");
     sink.reply = () => sink.received(100).then(() => ({ body }));
     await flood(100, 100);
-    for (const { error } of await bridge.deadLetters(100)) assert.match(error, /`max_reply` of 10MiB/);
+    await ended("delivered", 100);
+    await bridge.logged(/the call went through.*`max_reply` of 10MiB/);
     sink.reply = 200;
     await stillDelivers();
   });
