@@ -27,6 +27,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for event in SOURCES[usize::from(choice >> 2 & 1)].events_of_request(body, &headers, &query).unwrap_or_default() {
         let read = Event::decode(event.envelope().clone()).unwrap();
         assert_eq!((read.attributes(), read.raw_data()), (event.attributes(), event.raw_data()));
-        assert_eq!(read.payload().map(|json| json.to_string()), event.payload().map(|json| json.to_string()));
+        assert_eq!(read.payload().map(|json| json.to_value()), event.payload().map(|json| json.to_value()));
     }
 });

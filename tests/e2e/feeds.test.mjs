@@ -128,6 +128,20 @@ describe("a poll", { concurrency: 3 }, () => {
     assert.deepEqual([await ids(2), other.requests], [[2, 3], []]);
   });
 
+  test("loses no item that comes while its first poll cannot be finished, or after a null list", async (t) => {
+    let [first, second] = [[{ id: "old" }], 500];
+    const reply = ({ url }) => (url.endsWith("page=2") ? second : { headers: { link: "<?page=2>; rel=next" }, json: { items: first } });
+    const { api, polled, ids } = await startPolling(t, reply, { items: "reply.body.items", event: { subject: "all" } });
+    await api.received(2);
+    first = [{ id: "new" }, { id: "old" }];
+    await ids(1);
+    second = { json: { items: [{ id: "older" }] } };
+    await api.received(api.requests.length + 3);
+    [first, second] = [null, { json: { items: [{ id: "last" }] } }];
+    await polled();
+    assert.deepEqual(await ids(2), ["new", "last"]);
+  });
+
   test("really asks in a dry run, and only prints what its steps would send", async (t) => {
     const { sink, bridge } = await startPolling(t, { json: [{ id: "one" }] }, { first: "emit" }, { flags: ["--dry-run"] });
     await bridge.logged(/"id":"one"/);

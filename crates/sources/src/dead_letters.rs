@@ -54,7 +54,10 @@ struct Position {
 impl Settings for DeadLettersSource {
     const TYPE: &'static str = "dead_letters";
 
-    fn build(self, _: &Node, _: &Context, _: &mut Diagnostics) -> Option<(impl Feed + 'static, Overrides)> {
+    fn build(self, node: &Node, _: &Context, d: &mut Diagnostics) -> Option<(impl Feed + 'static, Overrides)> {
+        if let Some(none) = node.given("pipelines").filter(|given| given.items().is_some_and(<[_]>::is_empty)) {
+            d.error(none.position(), "\"pipelines\" is empty").help("leave it out to watch all of them");
+        }
         let pipelines = self.pipelines.iter().flat_map(|all| all.iter()).map(|name| name.trim().to_owned()).collect();
         Some((DeadLetters { pipelines, loaded: Millis::now() }, self.event))
     }

@@ -78,6 +78,8 @@ struct Position {
     rule: Uid,
     cursor: Value,
     seen: Vec<Mark>,
+    /// Until a first poll is whole: the first page, from 0, that was never read, and whose items make no events.
+    skips_from: Option<usize>,
 }
 
 impl Settings for PollSource {
@@ -88,6 +90,12 @@ impl Settings for PollSource {
             && let Some(Err(problem)) = path.constant().map(check_path)
         {
             d.error(&path.position, problem);
+        }
+        let of_request = self.path.iter().map(|path| &path.value).chain(self.query.values().flat_map(|all| all.iter()));
+        let mut names = of_request.flat_map(Template::references).filter_map(|path| path.first().cloned());
+        if let Some(name) = names.find(|name| ["data", "event", "reply"].contains(&name.as_str())) {
+            d.error(node.position(), format!("a poll's \"path\" and \"query\" cannot read \"{name}\""))
+                .help("they see `cursor`, which the setting of that name takes from the last reply");
         }
         let every = crate::at_least(&self.every, Duration::from_millis(100), "every", d);
         let id = node.get("event").and_then(|event| event.get("id"));
@@ -127,15 +135,15 @@ impl Feed for Poll {
 impl Poll {
     async fn poll(&self, outlet: &Outlet<'_>) -> Result<(), Setback> {
         let saved = outlet.position().filter(|saved: &Position| saved.rule == self.rule);
-        let skips = saved.is_none() && self.first == First::Skip;
-        let (cursor, seen) = saved.map(|saved| (saved.cursor, saved.seen)).unwrap_or_default();
+        let (cursor, seen, mut skips_from) = match saved {
+            Some(saved) => (saved.cursor, saved.seen, saved.skips_from),
+            None => (Value::Null, Vec::new(), (self.first == First::Skip).then_some(0)),
+        };
         let mut round = Round::after(seen);
-        let read = self.read_pages(&cursor, &mut round, skips, outlet).await;
-        // What a first poll did not get to would be new to the second.
-        if read.is_ok() || !skips {
-            let cursor = read.as_ref().ok().filter(|next| !next.is_null()).cloned().unwrap_or(cursor);
-            outlet.advance(&Position { rule: self.rule, cursor, seen: round.end(read.is_ok()) });
-        }
+        let read = self.read_pages(&cursor, &mut round, &mut skips_from, outlet).await;
+        let cursor = read.as_ref().ok().filter(|next| !next.is_null()).cloned().unwrap_or(cursor);
+        let skips_from = skips_from.filter(|_| read.is_err());
+        outlet.advance(&Position { rule: self.rule, cursor, seen: round.end(read.is_ok()), skips_from });
         read.map(drop)
     }
 
@@ -144,7 +152,7 @@ impl Poll {
         &self,
         cursor: &Value,
         round: &mut Round,
-        skips: bool,
+        skips_from: &mut Option<usize>,
         outlet: &Outlet<'_>,
     ) -> Result<Value, Setback> {
         let unusable = |cause: String| Setback::new(Reason::Result, cause);
@@ -158,11 +166,16 @@ impl Poll {
             let described = reply.describe();
             let extra = [("reply", &described), ("cursor", cursor)];
             let scope = Scope { extra: &extra, ..Scope::default() };
+            let unread = skips_from.as_mut().filter(|from| asked.len() >= **from);
+            let skips = unread.is_some();
             for items in self.items_of(&described, &scope).map_err(unusable)?.chunks(BATCH) {
                 let mut items: Vec<_> = items.iter().map(|item| self.item(item, &extra, outlet)).collect();
                 items.retain(|item| round.is_new(&item.event.attributes().id) && !skips);
                 outlet.deliver(items).await;
                 tokio::task::yield_now().await;
+            }
+            if let Some(from) = unread {
+                *from += 1;
             }
             if round.count() > MOST_ITEMS || asked.len() == MOST_PAGES {
                 return Err(unusable(format!(
@@ -171,7 +184,7 @@ impl Poll {
             }
             match self.connection.next_page(&request, &reply).map_err(unusable)? {
                 Some(path) if asked.insert(path.clone()) => request = Request::get(path),
-                _ => return Ok(self.next_cursor(&scope, outlet)),
+                _ => return Ok(self.next_cursor(&scope, round.count() > 0, outlet)),
             }
         }
     }
@@ -188,7 +201,11 @@ impl Poll {
     fn items_of(&self, reply: &Value, scope: &Scope) -> Result<Vec<Value>, String> {
         match (&self.items, &reply["body"]) {
             _ if reply["status"] == 204 => Ok(Vec::new()),
-            (Some(items), _) => items.list(scope, MOST_ITEMS + 1).map_err(|error| format!("\"items\": {error}")),
+            (Some(items), _) => items.list(scope, MOST_ITEMS + 1).or_else(|error| match items.value(scope) {
+                // Servers in Go write an empty list so.
+                Ok(Value::Null) => Ok(Vec::new()),
+                _ => Err(format!("\"items\": {error}")),
+            }),
             (None, Value::Array(items)) => Ok(items.clone()),
             (None, Value::Object(fields)) => {
                 let list = fields.iter().find(|(_, value)| value.is_array()).map_or("NAME", |(name, _)| name);
@@ -209,10 +226,15 @@ impl Poll {
         outlet.naming.event(Draft::new(attributes, Payload::of(item.clone())), extra).into()
     }
 
-    fn next_cursor(&self, scope: &Scope, outlet: &Outlet) -> Value {
-        let next = self.cursor.as_ref().map(|cursor| cursor.value(scope)).transpose();
-        let stays =
-            |error: &_| outlet.health.fault(Reason::Cursor, format_args!("the cursor stays as it was: {error}"));
-        next.inspect_err(stays).ok().flatten().unwrap_or_default()
+    fn next_cursor(&self, scope: &Scope, has_items: bool, outlet: &Outlet) -> Value {
+        match self.cursor.as_ref().map(|cursor| cursor.value(scope)) {
+            Some(Ok(next)) => return next,
+            // A cursor that is taken from the last item fails on each empty list.
+            Some(Err(error)) if has_items => {
+                outlet.health.fault(Reason::Cursor, format_args!("the cursor stays as it was: {error}"));
+            }
+            _ => {}
+        }
+        Value::Null
     }
 }

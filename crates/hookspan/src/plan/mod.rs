@@ -4,6 +4,7 @@
 //! order, since each may name the ones before. A part that fails to build still counts as defined, so
 //! one mistake draws one message.
 
+mod advice;
 pub mod cases;
 mod definitions;
 mod pipeline;
@@ -112,6 +113,7 @@ fn load_with(
     d.extend(of_tests);
     let inputs = loader.into_inputs();
 
+    advice::on_sources(&sections, d);
     warn_of_unread_sources(&plan, &sections, d);
     if !d.has_errors()
         && [&sections.connections, &sections.sources, &sections.pipelines].iter().all(|all| all.is_empty())

@@ -9,6 +9,7 @@ use hookspan_template::{Expression, Template};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::advice;
 use super::reach::Reach;
 use super::sections::Sections;
 use super::{explained, schema, steps};
@@ -134,7 +135,7 @@ pub fn build(
     }
     let order = order(settings.order_by.as_ref(), d);
     if let (Some(debounce), Order::Subject) = (&settings.debounce, &order) {
-        warn_of_missing_subjects(debounce, &sources, sections, d);
+        advice::on_missing_subjects(debounce, &sources, sections, d);
     }
     let cron = settings.digest.as_ref().and_then(|digest| cron(digest, d));
     let pipeline = Pipeline {
@@ -237,22 +238,6 @@ fn cron(digest: &At<Digest>, d: &mut Diagnostics) -> Option<Cron> {
         }
     }
     None
-}
-
-/// Events with no subject have no key, so no two of them would ever merge.
-fn warn_of_missing_subjects(debounce: &Node, sources: &[String], sections: &Sections, d: &mut Diagnostics) {
-    for (name, source) in sections.sources.iter().filter(|(name, _)| sources.contains(name)) {
-        let is_a = |kind| source.get("type").is_some_and(|written| written.is_word(kind));
-        let sets_subject = source.get("event").and_then(|event| event.given("subject")).is_some();
-        if ["webhook", "graphql.subscription", "poll"].into_iter().any(is_a) && !sets_subject {
-            let message =
-                format!("a debounce merges events with the same subject, and the source \"{}\" sets none", name.value);
-            d.warning(debounce.position(), message).help(
-                "give the source `event: {subject: \"{{data.id}}\"}`, or this pipeline an `order_by`; \
-                 for CloudEvents that bring a subject, write `order_by: \"{{event.subject}}\"`",
-            );
-        }
-    }
 }
 
 fn debounce(node: &Node, d: &mut Diagnostics) -> Option<Gather> {
