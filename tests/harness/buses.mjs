@@ -24,10 +24,13 @@ function shared(start) {
 
 export const sharedPostgres = shared(() => startPostgres(null));
 
+/** Each test's namespace reserves room that it never fills, and by default NATS lends only what the disk has free. */
+const ROOMY = { jetstream: "max_file_store: 10TB" };
+
 const SERVERS = {
   embedded: () => undefined,
-  nats: shared(() => startNats(null)),
-  "nats-old": shared(() => startNats(null, { version: "old" })),
+  nats: shared(() => startNats(null, ROOMY)),
+  "nats-old": shared(() => startNats(null, { version: "old", ...ROOMY })),
   amqp: shared(() => startRabbit(null)),
 };
 
